@@ -1,0 +1,8 @@
+//! A wire-compatible subset of the `spark.connect` protocol.
+//!
+//! prost drops the variants that it does not know, so those that sparkgres does not serve are
+//! declared as `bytes`: the server can then name them in its error.
+
+#![allow(clippy::large_enum_variant)]
+
+tonic::include_proto!("spark.connect");

@@ -1,0 +1,174 @@
+//! A DataFusion scalar function made from a closure. The resolver has already checked and cast
+//! the arguments, so a kernel has no signature: only a name, a result type and a body.
+
+use std::fmt;
+use std::hash::{Hash, Hasher};
+
+use arrow::array::ArrayRef;
+use arrow::datatypes::DataType;
+use datafusion::common::ScalarValue;
+use datafusion::logical_expr::{
+    ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
+};
+
+use super::typed::Typed;
+use super::types::Type;
+use super::value::{self, Value};
+use crate::error::Result;
+
+type Body = dyn Fn(&[ColumnarValue], usize) -> Result<ArrayRef> + Send + Sync;
+
+pub struct Kernel {
+    name: String,
+    /// Kernels with equal names, types and keys are one function to the optimizer.
+    key: String,
+    ty: Type,
+    signature: Signature,
+    body: Box<Body>,
+}
+
+impl Kernel {
+    /// A kernel over whole arrays of equal length.
+    pub fn arrays(
+        name: &str,
+        ty: Type,
+        body: impl Fn(&[ArrayRef]) -> Result<ArrayRef> + Send + Sync + 'static,
+    ) -> Self {
+        Self::columnar(name, ty, move |args, rows| {
+            let arrays = args.iter().map(|arg| arg.to_array(rows));
+            body(&arrays.collect::<Result<Vec<_>, _>>()?)
+        })
+    }
+
+    /// A kernel that sees which arguments are constant, and is told the number of rows.
+    pub fn columnar(
+        name: &str,
+        ty: Type,
+        body: impl Fn(&[ColumnarValue], usize) -> Result<ArrayRef> + Send + Sync + 'static,
+    ) -> Self {
+        let signature = Signature::user_defined(Volatility::Immutable);
+        Self { name: name.to_owned(), key: String::new(), ty, signature, body: Box::new(body) }
+    }
+
+    /// A kernel over one row at a time, NULLs included.
+    pub fn rows(
+        name: &str,
+        ty: Type,
+        body: impl Fn(&[Value]) -> Result<Value> + Send + Sync + 'static,
+    ) -> Self {
+        Self::columnar(name, ty.clone(), move |args, rows| {
+            let constant = |arg: &ColumnarValue| match arg {
+                ColumnarValue::Scalar(scalar) => Value::from_scalar(scalar),
+                ColumnarValue::Array(_) => Ok(Value::Null),
+            };
+            let mut cells = args.iter().map(constant).collect::<Result<Vec<_>>>()?;
+            let mut results = Vec::with_capacity(rows);
+            for row in 0..rows {
+                for (cell, arg) in cells.iter_mut().zip(args) {
+                    if let ColumnarValue::Array(array) = arg {
+                        *cell = Value::read(array, row)?;
+                    }
+                }
+                results.push(body(&cells)?);
+            }
+            value::build(&ty, &results)
+        })
+    }
+
+    /// A kernel over one row at a time that gives NULL when any argument is NULL.
+    pub fn strict(
+        name: &str,
+        ty: Type,
+        body: impl Fn(&[Value]) -> Result<Value> + Send + Sync + 'static,
+    ) -> Self {
+        Self::rows(name, ty, move |row| match row.iter().any(Value::is_null) {
+            true => Ok(Value::Null),
+            false => body(row),
+        })
+    }
+
+    /// States what the body captured. Two kernels that could differ on equal arguments must differ
+    /// in name or key, or the optimizer will compute one and use it for both.
+    pub fn keyed(self, captured: impl fmt::Debug) -> Self {
+        Self { key: format!("{}{captured:?}", self.key), ..self }
+    }
+
+    /// Marks a kernel that may give another result each time it is called.
+    pub fn volatile(self) -> Self {
+        Self { signature: Signature::user_defined(Volatility::Volatile), ..self }
+    }
+
+    /// The result may be NULL when an argument may.
+    pub fn call(self, args: impl IntoIterator<Item = Typed>) -> Typed {
+        let (exprs, nullable): (Vec<_>, Vec<_>) =
+            args.into_iter().map(|arg| (arg.expr, arg.nullable)).unzip();
+        let ty = self.ty.clone();
+        Typed::new(ScalarUDF::new_from_impl(self).call(exprs), ty, nullable.contains(&true))
+    }
+
+    /// The kernel that an expression calls, and its arguments.
+    pub fn of(expr: &Expr) -> Option<(&Self, &[Expr])> {
+        let Expr::ScalarFunction(call) = expr else { return None };
+        let function: &dyn std::any::Any = &**call.func.inner();
+        Some((function.downcast_ref()?, &call.args))
+    }
+
+    pub fn result_type(&self) -> &Type {
+        &self.ty
+    }
+
+    fn identity(&self) -> (&str, &str, &Type) {
+        (&self.name, &self.key, &self.ty)
+    }
+}
+
+impl ScalarUDFImpl for Kernel {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn signature(&self) -> &Signature {
+        &self.signature
+    }
+
+    fn coerce_types(&self, types: &[DataType]) -> datafusion::error::Result<Vec<DataType>> {
+        Ok(types.to_vec())
+    }
+
+    fn return_type(&self, _: &[DataType]) -> datafusion::error::Result<DataType> {
+        Ok(self.ty.arrow())
+    }
+
+    fn invoke_with_args(
+        &self,
+        call: ScalarFunctionArgs,
+    ) -> datafusion::error::Result<ColumnarValue> {
+        let constant = self.signature.volatility == Volatility::Immutable
+            && call.number_rows > 0
+            && call.args.iter().all(|arg| matches!(arg, ColumnarValue::Scalar(_)));
+        Ok(match constant {
+            true => ScalarValue::try_from_array(&(self.body)(&call.args, 1)?, 0)?.into(),
+            false => (self.body)(&call.args, call.number_rows)?.into(),
+        })
+    }
+}
+
+impl fmt::Debug for Kernel {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.name)
+    }
+}
+
+impl PartialEq for Kernel {
+    fn eq(&self, other: &Self) -> bool {
+        self.identity() == other.identity()
+    }
+}
+
+impl Eq for Kernel {}
+
+impl Hash for Kernel {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.identity().hash(state);
+    }
+}

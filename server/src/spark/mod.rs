@@ -1,0 +1,11 @@
+//! Spark's meaning: types, values, coercion, casts, functions and printing.
+
+pub mod cast;
+pub mod kernel;
+pub mod settings;
+pub mod show;
+pub mod text;
+pub mod typed;
+pub mod types;
+pub mod value;
+pub mod zone;

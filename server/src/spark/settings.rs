@@ -1,0 +1,52 @@
+//! The session settings that change what an expression means, fixed for the length of a query.
+
+use super::types::Type;
+use super::zone::Zone;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    /// `spark.sql.ansi.enabled`
+    pub ansi: bool,
+    /// `spark.sql.caseSensitive`
+    pub case_sensitive: bool,
+    /// `spark.sql.timestampType` is `TIMESTAMP_NTZ`.
+    pub prefer_ntz: bool,
+    /// `spark.sql.mapKeyDedupPolicy` is `LAST_WIN`.
+    pub last_map_key_wins: bool,
+    /// `spark.sql.session.timeZone`
+    pub zone: Zone,
+    /// When the query began, in microseconds since 1970.
+    pub now: i64,
+}
+
+impl Settings {
+    /// Whether two identifiers name the same thing.
+    pub fn same_name(&self, a: &str, b: &str) -> bool {
+        fn folded(name: &str) -> impl Iterator<Item = char> {
+            name.chars().flat_map(char::to_lowercase)
+        }
+        match (self.case_sensitive, a.is_ascii() && b.is_ascii()) {
+            (true, _) => a == b,
+            (false, true) => a.eq_ignore_ascii_case(b),
+            (false, false) => folded(a).eq(folded(b)),
+        }
+    }
+
+    /// What a plain `TIMESTAMP` means.
+    pub fn timestamp_type(&self) -> Type {
+        if self.prefer_ntz { Type::TimestampNtz } else { Type::Timestamp }
+    }
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            ansi: true,
+            case_sensitive: false,
+            prefer_ntz: false,
+            last_map_key_wins: false,
+            zone: Zone::UTC,
+            now: chrono::Utc::now().timestamp_micros(),
+        }
+    }
+}
