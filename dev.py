@@ -1,0 +1,66 @@
+#!/usr/bin/env python3
+"""Run sparkgres's demo or tests from a clone. Needs only Rust and Python 3.10 or later.
+
+  dev.py demo [--keep]        build, start PostgreSQL with sample data, and read it from PySpark
+  dev.py test [ARGS]          run the linters and every test; ARGS go to pytest
+  dev.py pytest [ARGS]        run only the client tests
+  dev.py record GROUP ...     record Apache Spark's answers to a group of cases
+  dev.py python [ARGS]        run a script of your own, with PySpark installed
+
+Python packages and PostgreSQL are installed on first use, in ~/.cache/sparkgres.
+"""
+
+import hashlib
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+CLIENT_TESTS = Path(__file__).resolve().parent / "client-tests"
+sys.path.insert(0, str(CLIENT_TESTS))
+
+from harness.cache import CACHE, cached  # noqa: E402
+
+COMMANDS = {
+    "demo": ["-m", "harness.demo"],
+    "test": ["-m", "harness.checks"],
+    "pytest": ["-m", "pytest", "-c", str(CLIENT_TESTS / "pytest.ini")],
+    "record": ["-m", "harness.record"],
+    "python": [],
+}
+
+
+def virtualenv() -> Path:
+    """The Python of an environment that holds the pinned requirements."""
+    requirements = CLIENT_TESTS / "requirements.txt"
+
+    def install(folder: Path) -> None:
+        print(f"Installing Python packages in {folder}", file=sys.stderr)
+        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+        pip = [str(folder / "bin/python"), "-m", "pip", "--disable-pip-version-check"]
+        subprocess.run([*pip, "install", "--quiet", "-r", requirements], check=True)
+
+    identity = requirements.read_bytes() + f"{sys.base_prefix} {sys.version}".encode()
+    return cached(f"venv-{hashlib.sha256(identity).hexdigest()[:12]}", install) / "bin/python"
+
+
+def main() -> None:
+    command, *arguments = sys.argv[1:] or [""]
+    if command not in COMMANDS:
+        print(__doc__)
+        sys.exit(0 if command in ("-h", "--help") else 2)
+    if sys.version_info < (3, 10):  # noqa: UP036
+        sys.exit("PySpark 4.2 needs Python 3.10 or later.")
+    try:
+        python = virtualenv()
+    except subprocess.CalledProcessError:
+        sys.exit("Could not install the Python packages; the cause is printed above.")
+    if os.environ.get("CI") == "true":
+        # CI starts from a new clone each time, and a cold build takes minutes.
+        os.environ.setdefault("CARGO_TARGET_DIR", str(CACHE / "target"))
+    os.environ["PYTHONPATH"] = str(CLIENT_TESTS)
+    os.execv(python, [str(python), *COMMANDS[command], *arguments])
+
+
+if __name__ == "__main__":
+    main()
