@@ -1,6 +1,7 @@
 //! Spark's meaning: types, values, coercion, casts, functions and printing.
 
 pub mod cast;
+pub mod coercion;
 pub mod kernel;
 pub mod settings;
 pub mod show;

@@ -4,6 +4,7 @@
 //! resolver tracks it beside every expression. In the engine's Arrow form everything nested is
 //! nullable, so that arrays of one Spark type always have equal Arrow types.
 
+mod json;
 mod wire;
 
 use std::fmt;
