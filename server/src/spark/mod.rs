@@ -2,6 +2,8 @@
 
 pub mod cast;
 pub mod coercion;
+pub mod constant;
+pub mod functions;
 pub mod kernel;
 pub mod settings;
 pub mod show;

@@ -1,0 +1,36 @@
+//! Functions of a row's place in its partition.
+
+use datafusion::logical_expr::{Expr, cast, lit};
+
+use super::Function;
+use crate::error::Error;
+use crate::spark::kernel::Kernel;
+use crate::spark::typed::Typed;
+use crate::spark::types::Type;
+
+/// A position holds the row's number in this many low bits, and its partition above them.
+pub const ROW_BITS: i64 = 33;
+
+const MARKER: &str = "row_position";
+
+pub const FUNCTIONS: &[Function] = &[
+    Function::scalar("monotonically_increasing_id", 0..=0, |_| Ok(position())),
+    Function::scalar("spark_partition_id", 0..=0, |call| {
+        call.named("SPARK_PARTITION_ID()");
+        let partition = position().expr / lit(1_i64 << ROW_BITS);
+        Ok(Typed::new(cast(partition, Type::Int.arrow()), Type::Int, false))
+    }),
+];
+
+/// Stands for the row's position, until the resolver puts a column in its place.
+pub fn position() -> Typed {
+    let misplaced = |_: &_| {
+        let message = "A function that differs from row to row cannot be used in this place.";
+        Err(Error::analysis("INVALID_NON_DETERMINISTIC_EXPRESSIONS", message))
+    };
+    Kernel::arrays(MARKER, Type::Long, misplaced).volatile().call([])
+}
+
+pub fn is_position(expr: &Expr) -> bool {
+    matches!(expr, Expr::ScalarFunction(call) if call.name() == MARKER)
+}
