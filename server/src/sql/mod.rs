@@ -1,1 +1,70 @@
-//! Spark SQL text to Connect plan messages.
+//! Spark SQL text to Connect plan messages, so that SQL and DataFrame calls share one resolver.
+//!
+//! A recursive-descent parser builds the messages straight from the tokens, with no tree of its own
+//! in between. Operators become the functions that PySpark's `Column` calls. Spark reserves almost
+//! no word, so a keyword counts as one only where the next tokens fit it.
+
+mod call;
+mod expression;
+mod from;
+mod grouping;
+mod lexer;
+mod literal;
+mod names;
+mod nodes;
+mod parser;
+mod primary;
+mod query;
+mod reshape;
+mod statement;
+#[cfg(test)]
+mod tests;
+mod types;
+mod window;
+
+use sparkgres_proto as pb;
+
+use crate::error::Result;
+use parser::Parser;
+pub use statement::Statement;
+
+/// An expression, with the relations that its subqueries refer to by plan id.
+pub struct Parsed {
+    pub expression: pb::Expression,
+    pub subqueries: Vec<pb::Relation>,
+}
+
+/// A list of fields such as `a INT NOT NULL, b: array<string>`, or any single type.
+pub fn parse_schema(text: &str) -> Result<pb::DataType> {
+    parse_type(text).or_else(|as_type| {
+        Parser::whole(text, |parser| match parser.at_nested_type() {
+            true => Err(as_type),
+            false => parser.fields(),
+        })
+    })
+}
+
+pub fn parse_type(text: &str) -> Result<pb::DataType> {
+    Parser::whole(text, Parser::data_type)
+}
+
+/// The parts of a dotted name, without their backticks.
+pub fn parse_name(text: &str) -> Result<Vec<String>> {
+    Parser::whole(text, Parser::dotted_name)
+}
+
+/// What may stand as one item of a SELECT list.
+pub fn parse_expression(text: &str) -> Result<Parsed> {
+    Parser::whole(text, |parser| {
+        let expression = parser.named_expression()?;
+        Ok(Parsed { expression, subqueries: std::mem::take(&mut parser.subqueries) })
+    })
+}
+
+pub fn parse_statement(text: &str) -> Result<Statement> {
+    Parser::whole(text, |parser| {
+        let statement = parser.statement()?;
+        while parser.eat(";") {}
+        Ok(statement)
+    })
+}

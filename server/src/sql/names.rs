@@ -1,0 +1,108 @@
+//! Identifiers and aliases.
+
+use itertools::Itertools;
+
+use super::lexer::Kind;
+use super::parser::Parser;
+use crate::error::{Error, Result};
+
+/// Words that open the next clause, and so are no alias unless nothing follows them.
+const CLAUSES: &str = "FROM WHERE GROUP HAVING QUALIFY WINDOW ORDER SORT CLUSTER DISTRIBUTE LIMIT \
+                       OFFSET UNION EXCEPT MINUS INTERSECT LATERAL SELECT PIVOT UNPIVOT \
+                       TABLESAMPLE FOR USING";
+/// Words that are never a table's alias.
+const JOINERS: &str = "ANTI CROSS EXCEPT FULL INNER INTERSECT JOIN LATERAL LEFT MINUS NATURAL ON \
+                       RIGHT SEMI UNION USING";
+
+impl Parser<'_> {
+    pub fn name(&mut self) -> Result<String> {
+        let token = self.peek();
+        let name = match token.kind {
+            Kind::Word if token.text.is_ascii() => token.text.to_owned(),
+            Kind::Word => {
+                let message = "A name with letters outside ASCII must be in backticks.";
+                return Err(self.error(self.position, "INVALID_IDENTIFIER", message));
+            }
+            Kind::Quoted => token.text[1..token.text.len() - 1].replace("``", "`"),
+            _ => return Err(self.expected("a name")),
+        };
+        self.advance();
+        Ok(name)
+    }
+
+    /// A name where no minus can follow, so that a hyphen shows missing backticks.
+    pub fn declared_name(&mut self) -> Result<String> {
+        let name = self.name()?;
+        self.refuse_hyphen()?;
+        Ok(name)
+    }
+
+    fn refuse_hyphen(&self) -> Result<()> {
+        if self.at("-") && self.ahead(1).is_name() {
+            let message = "A name with a hyphen must be in backticks.";
+            return Err(self.error(self.position, "INVALID_IDENTIFIER", message));
+        }
+        Ok(())
+    }
+
+    /// Stops ahead of a closing `.*`.
+    pub fn dotted_name(&mut self) -> Result<Vec<String>> {
+        if self.eat("IDENTIFIER (") {
+            if self.peek().kind != Kind::Text || !self.ahead(1).is(")") {
+                return Err(Error::unsupported("IDENTIFIER() of anything but a string literal"));
+            }
+            let text = self.string()?;
+            self.expect(")")?;
+            return Parser::whole(&text, Parser::name_parts);
+        }
+        self.name_parts()
+    }
+
+    fn name_parts(&mut self) -> Result<Vec<String>> {
+        let mut parts = vec![self.name()?];
+        while !self.at(". *") && self.eat(".") {
+            parts.push(self.name()?);
+        }
+        Ok(parts)
+    }
+
+    pub fn table_name(&mut self) -> Result<Vec<String>> {
+        let parts = self.dotted_name()?;
+        self.refuse_hyphen()?;
+        Ok(parts)
+    }
+
+    /// `(a, b)` if it comes next.
+    pub fn column_names(&mut self) -> Result<Vec<String>> {
+        if self.at("(") { self.enclosed_list(Self::declared_name) } else { Ok(Vec::new()) }
+    }
+
+    /// Whether an alias without `AS` comes next.
+    pub fn at_alias(&self) -> bool {
+        let is_last = self.ahead(1).ends_item() || self.ahead(1).is("FROM");
+        self.peek().is_name() && (!self.at_one_of(CLAUSES) || is_last && !self.at_set_operator())
+    }
+
+    pub fn at_table_alias(&self) -> bool {
+        self.at_alias() && !self.at_one_of(JOINERS)
+    }
+
+    fn at_set_operator(&self) -> bool {
+        self.at_one_of("UNION EXCEPT MINUS INTERSECT")
+    }
+
+    pub fn at_one_of(&self, words: &str) -> bool {
+        let token = self.peek();
+        token.kind == Kind::Word && words.split(' ').any(|word| token.is(word))
+    }
+}
+
+/// Joins the parts of a name so that they read back the same.
+pub fn join_name(parts: &[String]) -> String {
+    let quote = |part: &String| {
+        let is_plain = part.starts_with(|c: char| !c.is_ascii_digit())
+            && part.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
+        if is_plain { part.clone() } else { format!("`{}`", part.replace('`', "``")) }
+    };
+    parts.iter().map(quote).join(".")
+}
