@@ -1,0 +1,64 @@
+//! Variance, standard deviation, covariance and correlation.
+
+use std::sync::Arc;
+
+use arrow::array::AsArray;
+use arrow::datatypes::Float64Type;
+use datafusion::functions_aggregate::correlation::corr_udaf;
+use datafusion::functions_aggregate::covariance::{covar_pop_udaf, covar_samp_udaf};
+use datafusion::functions_aggregate::variance::{var_pop_udaf, var_samp_udaf};
+use datafusion::logical_expr::{AggregateUDF, Expr};
+
+use crate::error::{Class, Error, Result};
+use crate::spark::functions::{Call, Function};
+use crate::spark::kernel::Kernel;
+use crate::spark::typed::Typed;
+use crate::spark::types::Type;
+use crate::spark::value::{Value, canonical};
+
+pub const FUNCTIONS: &[Function] = &[
+    Function::aggregate("variance var_samp", 1..=1, |call| moment(call, var_samp_udaf())),
+    Function::aggregate("var_pop", 1..=1, |call| moment(call, var_pop_udaf())),
+    Function::aggregate("stddev std stddev_samp", 1..=1, |call| deviation(call, var_samp_udaf())),
+    Function::aggregate("stddev_pop", 1..=1, |call| deviation(call, var_pop_udaf())),
+    Function::aggregate("covar_samp", 2..=2, |call| moment(call, covar_samp_udaf())),
+    Function::aggregate("covar_pop", 2..=2, |call| moment(call, covar_pop_udaf())),
+    Function::aggregate("corr", 2..=2, correlation),
+];
+
+/// Applies `last_step` to an aggregate of doubles. Infinities that cancel give a NaN with its sign
+/// bit set, which this replaces with the one that sorts last.
+#[track_caller]
+pub fn finish_double(aggregate: Expr, last_step: fn(f64) -> f64) -> Typed {
+    let kernel = Kernel::arrays("finish_double", Type::Double, move |args| {
+        let doubles = args[0].as_primitive::<Float64Type>();
+        Ok(Arc::new(doubles.unary::<_, Float64Type>(|double| canonical(last_step(double)))))
+    });
+    kernel.keyed(std::panic::Location::caller()).call([Typed::new(aggregate, Type::Double, true)])
+}
+
+fn moment(call: &mut Call, function: Arc<AggregateUDF>) -> Result<Typed> {
+    Ok(finish_double(function.call(call.expect(&[Type::Double])?.exprs()), |moment| moment))
+}
+
+fn deviation(call: &mut Call, variance: Arc<AggregateUDF>) -> Result<Typed> {
+    Ok(finish_double(variance.call(call.expect(&[Type::Double])?.exprs()), f64::sqrt))
+}
+
+/// A column that never varies has no correlation: that is a division by zero in ANSI mode.
+fn correlation(call: &mut Call) -> Result<Typed> {
+    let correlation = moment(call, corr_udaf())?;
+    if !call.settings.ansi {
+        return Ok(correlation);
+    }
+    let covariance = call.aggregate(covar_samp_udaf(), Type::Double)?;
+    let check = Kernel::rows("finish_corr", Type::Double, |row| match row {
+        [Value::Null, Value::Float(covariance)] if covariance.is_nan() => Ok(f64::NAN.into()),
+        [Value::Null, Value::Float(_)] => {
+            let message = "Division by zero: an argument of `corr` has the same value in every row.";
+            Err(Error::new(Class::Arithmetic, "DIVIDE_BY_ZERO", message))
+        }
+        _ => Ok(row[0].clone()),
+    });
+    Ok(check.call([correlation, covariance]))
+}
