@@ -1,1 +1,24 @@
-//! The resolver.
+//! Connect plan messages to DataFusion plans: the one resolver.
+//!
+//! A [`Job`] is one request of a [`Session`]. It hands the message to a [`resolver::Resolver`],
+//! which turns each relation into a [`frame::Frame`] (`relation/`) and each expression into a
+//! `Typed` (`expression/`). All of Spark's naming, coercion and checking happens there, so
+//! DataFusion only optimises and runs plans whose meaning is already fixed.
+
+mod analyze;
+mod command;
+mod config;
+mod engine;
+mod expression;
+mod frame;
+mod job;
+mod lineage;
+mod relation;
+mod resolver;
+mod session;
+mod stage;
+
+pub use config::Config;
+pub use engine::Engine;
+pub use job::{Job, Rows};
+pub use session::Session;

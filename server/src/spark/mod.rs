@@ -3,7 +3,9 @@
 pub mod cast;
 pub mod coercion;
 pub mod constant;
+pub mod extract;
 pub mod functions;
+pub mod import;
 pub mod kernel;
 pub mod settings;
 pub mod show;

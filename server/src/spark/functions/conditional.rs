@@ -55,7 +55,8 @@ fn if_else(call: &mut Call) -> Result<Typed> {
 /// The arguments are tests and values in turn, and perhaps a last value for when no test holds.
 fn choose(call: &mut Call) -> Result<Typed> {
     let count = call.args.len();
-    let (values, tests): (Vec<_>, Vec<_>) = (0..count).partition(|at| at % 2 == 1 || at + 1 == count);
+    let (values, tests): (Vec<_>, Vec<_>) =
+        (0..count).partition(|at| at % 2 == 1 || at + 1 == count);
     for at in tests {
         match call.ty(at) {
             Type::Boolean | Type::Null => call.cast_at(at, &Type::Boolean)?,

@@ -61,7 +61,8 @@ fn like(call: &mut Call) -> Result<Typed> {
         let clause = if escape == '\\' { String::new() } else { format!(" ESCAPE '{escape}'") };
         call.named(format!("{} LIKE {}{clause}", call.arg(0)?.name, call.arg(1)?.name));
     }
-    let name = if escape == '\\' { call.name.to_owned() } else { format!("{} {escape}", call.name) };
+    let name =
+        if escape == '\\' { call.name.to_owned() } else { format!("{} {escape}", call.name) };
     let kernel = run(&name, comparison::like, move |position, array| {
         if position == 0 && !fold_case {
             return Ok(array);

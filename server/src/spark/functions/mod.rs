@@ -7,6 +7,7 @@
 mod aggregate;
 mod call;
 mod conditional;
+pub mod grouping;
 mod matching;
 mod operators;
 pub mod position;
@@ -26,6 +27,7 @@ const FAMILIES: &[(&str, &[&[Function]])] = &[
     ("Conditional", &[conditional::FUNCTIONS]),
     ("Pattern matching", &[matching::FUNCTIONS]),
     ("Aggregate", aggregate::FUNCTIONS),
+    ("Grouping", &[grouping::FUNCTIONS]),
     ("Row position", &[position::FUNCTIONS]),
 ];
 

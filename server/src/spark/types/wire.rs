@@ -7,6 +7,14 @@ use super::{Field, MAX_PRECISION, Type};
 use crate::error::{Class, Error, Result};
 
 impl Type {
+    /// Reads a schema or a single type, written as JSON or as DDL.
+    pub fn parse(text: &str) -> Result<Self> {
+        match text.trim_start().starts_with(['{', '"']) {
+            true => Self::from_json(text),
+            false => Self::from_proto(&crate::sql::parse_schema(text)?),
+        }
+    }
+
     /// `CHAR(n)` and `VARCHAR(n)` read as `STRING`, as they do in Spark's results.
     pub fn from_proto(message: &DataType) -> Result<Self> {
         let nested = |message: Option<&DataType>| Self::from_proto(message.ok_or_else(missing)?);

@@ -10,7 +10,9 @@ use arrow::datatypes::{DataType, FieldRef};
 use datafusion::common::ScalarValue;
 use datafusion::error::Result as EngineResult;
 use datafusion::logical_expr::function::{AccumulatorArgs, StateFieldsArgs};
-use datafusion::logical_expr::{Accumulator, AggregateUDF, AggregateUDFImpl, Signature, Volatility};
+use datafusion::logical_expr::{
+    Accumulator, AggregateUDF, AggregateUDFImpl, Signature, Volatility,
+};
 use itertools::Itertools;
 
 use crate::error::Result;
@@ -109,7 +111,10 @@ impl AggregateUDFImpl for Gather {
         Ok(self.start(&args, false))
     }
 
-    fn create_sliding_accumulator(&self, args: AccumulatorArgs) -> EngineResult<Box<dyn Accumulator>> {
+    fn create_sliding_accumulator(
+        &self,
+        args: AccumulatorArgs,
+    ) -> EngineResult<Box<dyn Accumulator>> {
         Ok(self.start(&args, true))
     }
 

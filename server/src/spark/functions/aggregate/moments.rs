@@ -55,7 +55,8 @@ fn correlation(call: &mut Call) -> Result<Typed> {
     let check = Kernel::rows("finish_corr", Type::Double, |row| match row {
         [Value::Null, Value::Float(covariance)] if covariance.is_nan() => Ok(f64::NAN.into()),
         [Value::Null, Value::Float(_)] => {
-            let message = "Division by zero: an argument of `corr` has the same value in every row.";
+            let message =
+                "Division by zero: an argument of `corr` has the same value in every row.";
             Err(Error::new(Class::Arithmetic, "DIVIDE_BY_ZERO", message))
         }
         _ => Ok(row[0].clone()),

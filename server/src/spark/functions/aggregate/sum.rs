@@ -139,7 +139,8 @@ fn integer(exact: Option<i128>, ty: &Type, mode: Mode) -> Result<Value> {
                 true => "INTERVAL_ARITHMETIC_OVERFLOW.WITH_SUGGESTION",
                 false => "ARITHMETIC_OVERFLOW",
             };
-            let message = format!("A sum overflows {}. Use `try_sum` to get NULL instead.", ty.sql());
+            let message =
+                format!("A sum overflows {}. Use `try_sum` to get NULL instead.", ty.sql());
             Err(Error::new(Class::Arithmetic, condition, message))
         }
         narrowed => Ok(narrowed.into()),

@@ -283,7 +283,9 @@ impl<'a> Rewriter<'a> {
             'a' => 7,
             'e' => 27,
             'c' => u32::from(self.next()?) ^ 64,
-            '0' => self.number(8, if self.rest.starts_with(['0', '1', '2', '3']) { 3 } else { 2 })?,
+            '0' => {
+                self.number(8, if self.rest.starts_with(['0', '1', '2', '3']) { 3 } else { 2 })?
+            }
             'x' if self.eat("{") => u32::from_str_radix(self.until("}")?, 16).ok()?,
             'x' => self.number(16, 2)?,
             'u' => self.utf16()?,

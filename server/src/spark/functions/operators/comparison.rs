@@ -106,7 +106,9 @@ fn is_in(call: &mut Call) -> Result<Typed> {
     let narrow = |item: &Typed| coercion::narrowed(item, &probe.ty, call.settings);
     // Arrow's sets tell -0.0 from 0.0.
     let may_be_zero = |item: &Typed| match &item.expr {
-        Expr::Literal(scalar, _) => Value::from_scalar(scalar).is_ok_and(|v| v == Value::Float(0.0)),
+        Expr::Literal(scalar, _) => {
+            Value::from_scalar(scalar).is_ok_and(|v| v == Value::Float(0.0))
+        }
         _ => true,
     };
     let one_by_one =

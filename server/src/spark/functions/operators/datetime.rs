@@ -115,17 +115,20 @@ impl Step<'_, '_> {
         let (ty, zone, tolerant) = (self.call.ty(0), self.zone(), self.tolerant);
         let (is_date, ansi) = (ty == Date, self.call.settings.ansi);
         let shift = move |row: &[Value]| {
-            let (start, &Value::Interval { months, days, micros }) = (row[0].int()?, &row[1]) else {
+            let (start, &Value::Interval { months, days, micros }) = (row[0].int()?, &row[1])
+            else {
                 return Err(Error::internal("A value is not an interval."));
             };
             if is_date && ansi && micros != 0 {
-                let message = "Cannot add hours, minutes or seconds to a date. Cast it to TIMESTAMP.";
+                let message =
+                    "Cannot add hours, minutes or seconds to a date. Cast it to TIMESTAMP.";
                 let condition = "INVALID_INTERVAL_WITH_MICROSECONDS_ADDITION";
                 return Err(Error::new(Class::IllegalArgument, condition, message));
             }
             let unit = if is_date { MICROS_PER_DAY } else { 1 };
             let (months, days) = (sign * i64::from(months), sign * i64::from(days));
-            let end = start.checked_mul(unit).and_then(|t| add(t, months, days, sign * micros, zone));
+            let end =
+                start.checked_mul(unit).and_then(|t| add(t, months, days, sign * micros, zone));
             end.map(|end| Value::Int(end.div_euclid(unit))).ok_or_else(overflow)
         };
         let body = move |row: &[Value]| match tolerant {

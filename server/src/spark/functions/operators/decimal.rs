@@ -26,7 +26,8 @@ pub fn arithmetic(call: &Call, op: Op, mode: Mode) -> Result<Typed> {
     let operation = Operation { op, mode, left: left.1, right: right.1, precision, scale };
     let name = if op == Op::Quotient { "decimal_div" } else { op.kernel_name(mode) };
     let body = move |args: &[ColumnarValue], rows| operation.run(args, rows);
-    let result = call.run(Kernel::columnar(name, Type::Decimal(precision, scale), body).keyed(mode));
+    let result =
+        call.run(Kernel::columnar(name, Type::Decimal(precision, scale), body).keyed(mode));
     let result = result.nullable(call.any_nullable() || op.divides() || mode != Mode::Ansi);
     match op {
         Op::Quotient => cast::cast(result, &Type::Long, mode, call.settings),
@@ -76,7 +77,9 @@ impl Operation {
             false => rescale(n, from, precision, scale),
         };
         match self.op {
-            Op::Add => run!(|a, b| aligned(a, b).and_then(|(a, b)| finish(a.checked_add(b)?, common))),
+            Op::Add => {
+                run!(|a, b| aligned(a, b).and_then(|(a, b)| finish(a.checked_add(b)?, common)))
+            }
             Op::Subtract => {
                 run!(|a, b| aligned(a, b).and_then(|(a, b)| finish(a.checked_sub(b)?, common)))
             }
@@ -151,10 +154,15 @@ mod tests {
             let (precision, scale) = result_shape(op, left, right);
             let (left, right) = (left.1, right.1);
             let operation = Operation { op, mode: Mode::Try, left, right, precision, scale };
-            let column = |n| ColumnarValue::Array(std::sync::Arc::new(Decimal128Array::from(vec![n])));
+            let column =
+                |n| ColumnarValue::Array(std::sync::Arc::new(Decimal128Array::from(vec![n])));
             let result = operation.run(&[column(a), column(b)], 1).unwrap();
             let result = result.as_primitive::<Decimal128Type>().iter().next().unwrap();
-            assert_eq!(result, operation.unbounded(a, b).unwrap(), "{a}e-{left} {op:?} {b}e-{right}");
+            assert_eq!(
+                result,
+                operation.unbounded(a, b).unwrap(),
+                "{a}e-{left} {op:?} {b}e-{right}"
+            );
         }
     }
 }

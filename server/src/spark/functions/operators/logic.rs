@@ -28,6 +28,7 @@ fn connect(call: &mut Call, word: &str, join: fn(Expr, Expr) -> Expr) -> Result<
 }
 
 fn not(call: &mut Call) -> Result<Typed> {
-    let arg = call.named(format!("(NOT {})", call.arg(0)?.name)).expect(&[Type::Boolean])?.arg(0)?;
+    let arg =
+        call.named(format!("(NOT {})", call.arg(0)?.name)).expect(&[Type::Boolean])?.arg(0)?;
     Ok(Typed::new(!arg.expr, Type::Boolean, arg.nullable))
 }

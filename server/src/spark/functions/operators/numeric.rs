@@ -127,10 +127,14 @@ pub fn negative(call: &Call) -> Typed {
         let array = &args[0];
         Ok(match ty {
             Type::Float => Arc::new(
-                array.as_primitive::<Float32Type>().unary::<_, Float32Type>(|x| one_nan(-x, f32::NAN)),
+                array
+                    .as_primitive::<Float32Type>()
+                    .unary::<_, Float32Type>(|x| one_nan(-x, f32::NAN)),
             ),
             Type::Double => Arc::new(
-                array.as_primitive::<Float64Type>().unary::<_, Float64Type>(|x| one_nan(-x, f64::NAN)),
+                array
+                    .as_primitive::<Float64Type>()
+                    .unary::<_, Float64Type>(|x| one_nan(-x, f64::NAN)),
             ),
             _ if ansi => neg(array).map_err(overflow)?,
             _ => neg_wrapping(array)?,

@@ -1,0 +1,43 @@
+//! Plans that are run for their effect.
+
+use sparkgres_proto as pb;
+use sparkgres_proto::command::CommandType;
+
+use super::relation::postgres_format;
+use super::resolver::{Resolver, required};
+use crate::error::{Error, Result};
+
+impl Resolver<'_> {
+    pub fn command(&self, command: &pb::Command) -> Result<Option<pb::Relation>> {
+        let feature = match required(command.command_type.as_ref(), "a command")? {
+            // Scripts written for other servers register a Python source that we serve natively.
+            CommandType::RegisterDataSource(source) if postgres_format(&source.name).is_some() => {
+                return Ok(None);
+            }
+            CommandType::RegisterDataSource(_) => "Python data sources",
+            CommandType::SqlCommand(_) => "spark.sql",
+            CommandType::CreateDataframeView(_) => "temporary views",
+            CommandType::WriteOperation(_) => "writing",
+            CommandType::WriteOperationV2(_) => "writeTo; use `write`",
+            CommandType::MergeIntoTableCommand(_) => "mergeInto",
+            CommandType::RegisterFunction(_) | CommandType::RegisterTableFunction(_) => {
+                "Python UDFs"
+            }
+            CommandType::WriteStreamOperationStart(_)
+            | CommandType::StreamingQueryCommand(_)
+            | CommandType::StreamingQueryManagerCommand(_)
+            | CommandType::StreamingQueryListenerBusCommand(_) => "streaming",
+            CommandType::GetResourcesCommand(_) | CommandType::CreateResourceProfileCommand(_) => {
+                "resource profiles"
+            }
+            CommandType::CheckpointCommand(_)
+            | CommandType::RemoveCachedRemoteRelationCommand(_) => "checkpoints",
+            CommandType::MlCommand(_) => "ML",
+            CommandType::PipelineCommand(_) => "pipelines",
+            CommandType::ExecuteExternalCommand(_) | CommandType::Extension(_) => {
+                "external commands"
+            }
+        };
+        Err(Error::unsupported(feature))
+    }
+}

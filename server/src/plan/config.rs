@@ -1,0 +1,178 @@
+//! A session's `spark.conf`.
+
+use std::collections::BTreeMap;
+
+use parking_lot::RwLock;
+
+use crate::error::{Class, Error, Result};
+use crate::spark::settings::Settings;
+use crate::spark::zone::Zone;
+
+const ANSI: &str = "spark.sql.ansi.enabled";
+const CASE_SENSITIVE: &str = "spark.sql.caseSensitive";
+const MAP_KEYS: &str = "spark.sql.mapKeyDedupPolicy";
+const TIMESTAMP_TYPE: &str = "spark.sql.timestampType";
+pub const TIME_ZONE: &str = "spark.sql.session.timeZone";
+
+const BOOLEAN: &[&str] = &["true", "false"];
+
+/// Settings that the server reads: key, default, and the values allowed.
+const CHOICES: &[(&str, &str, &[&str])] = &[
+    (ANSI, "true", BOOLEAN),
+    (CASE_SENSITIVE, "false", BOOLEAN),
+    (MAP_KEYS, "EXCEPTION", &["EXCEPTION", "LAST_WIN"]),
+    (TIMESTAMP_TYPE, "TIMESTAMP_LTZ", &["TIMESTAMP_LTZ", "TIMESTAMP_NTZ"]),
+    ("spark.sql.sources.partitionOverwriteMode", "STATIC", &["STATIC", "DYNAMIC"]),
+];
+
+/// Settings that change Spark's answers, of which only the default is built. Another value is
+/// refused, since ignoring it would give a result that the user did not ask for.
+const FIXED: &[(&str, &str)] = &[
+    ("spark.sql.ansi.doubleQuotedIdentifiers", "false"),
+    ("spark.sql.decimalOperations.allowPrecisionLoss", "true"),
+    ("spark.sql.groupByAliases", "true"),
+    ("spark.sql.groupByOrdinal", "true"),
+    ("spark.sql.legacy.allowNegativeScaleOfDecimal", "false"),
+    ("spark.sql.legacy.castComplexTypesToString.enabled", "false"),
+    ("spark.sql.legacy.charVarcharAsString", "false"),
+    ("spark.sql.legacy.interval.enabled", "false"),
+    ("spark.sql.legacy.postgres.datetimeMapping.enabled", "false"),
+    ("spark.sql.legacy.statisticalAggregate", "false"),
+    ("spark.sql.legacy.timeParserPolicy", "CORRECTED"),
+    ("spark.sql.orderByOrdinal", "true"),
+    ("spark.sql.parser.escapedStringLiterals", "false"),
+    ("spark.sql.parser.quotedRegexColumnNames", "false"),
+    ("spark.sql.retainGroupColumns", "true"),
+];
+
+/// Spark's defaults for the other settings that clients and scripts read.
+const DEFAULTS: &[(&str, &str)] = &[
+    ("spark.connect.session.planCompression.defaultAlgorithm", "ZSTD"),
+    ("spark.connect.session.planCompression.threshold", "10485760"),
+    ("spark.python.sql.dataFrameDebugging.enabled", "true"),
+    ("spark.sql.adaptive.enabled", "true"),
+    ("spark.sql.autoBroadcastJoinThreshold", "10485760b"),
+    ("spark.sql.connect.serverStacktrace.enabled", "true"),
+    ("spark.sql.crossJoin.enabled", "true"),
+    ("spark.sql.execution.arrow.maxRecordsPerBatch", "10000"),
+    ("spark.sql.execution.arrow.pyspark.enabled", "true"),
+    ("spark.sql.execution.arrow.pyspark.fallback.enabled", "true"),
+    ("spark.sql.execution.arrow.pyspark.selfDestruct.enabled", "false"),
+    ("spark.sql.execution.arrow.useLargeVarTypes", "false"),
+    ("spark.sql.execution.pandas.convertToArrowArraySafely", "true"),
+    ("spark.sql.execution.pandas.inferPandasDictAsMap", "false"),
+    ("spark.sql.execution.pandas.structHandlingMode", "legacy"),
+    ("spark.sql.execution.pyspark.binaryAsBytes", "true"),
+    ("spark.sql.execution.pythonUDF.arrow.enabled", "true"),
+    ("spark.sql.execution.pythonUDTF.arrow.enabled", "true"),
+    ("spark.sql.pivotMaxValues", "10000"),
+    ("spark.sql.pyspark.inferNestedDictAsStruct.enabled", "false"),
+    ("spark.sql.pyspark.jvmStacktrace.enabled", "false"),
+    ("spark.sql.pyspark.legacy.inferArrayTypeFromFirstElement.enabled", "false"),
+    ("spark.sql.pyspark.legacy.inferMapTypeFromFirstPair.enabled", "false"),
+    ("spark.sql.pyspark.plotting.max_rows", "1000"),
+    ("spark.sql.repl.eagerEval.enabled", "false"),
+    ("spark.sql.repl.eagerEval.maxNumRows", "20"),
+    ("spark.sql.repl.eagerEval.truncate", "20"),
+    ("spark.sql.session.localRelationBatchOfChunksSizeBytes", "1073741824"),
+    ("spark.sql.session.localRelationCacheThreshold", "1048576"),
+    ("spark.sql.session.localRelationChunkSizeBytes", "16777216"),
+    ("spark.sql.session.localRelationChunkSizeRows", "10000"),
+    ("spark.sql.session.localRelationSizeLimit", "3221225472"),
+    ("spark.sql.shuffle.partitions", "200"),
+    ("spark.sql.sources.default", "parquet"),
+    ("spark.sql.stackTracesInDataFrameContext", "1"),
+];
+
+#[derive(Default)]
+pub struct Config {
+    values: RwLock<BTreeMap<String, String>>,
+}
+
+impl Config {
+    pub fn set(&self, key: impl Into<String>, value: impl Into<String>) -> Result<()> {
+        let (key, value) = (key.into(), value.into());
+        check(&key, value.trim())?;
+        self.values.write().insert(key, value);
+        Ok(())
+    }
+
+    /// The value that was set, or else the default.
+    pub fn get(&self, key: &str) -> Option<String> {
+        self.values.read().get(key).cloned().or_else(|| default(key))
+    }
+
+    pub fn unset(&self, key: &str) -> Result<()> {
+        self.values.write().remove(key);
+        Ok(())
+    }
+
+    /// The values that were set.
+    pub fn all(&self) -> Vec<(String, String)> {
+        self.values.read().clone().into_iter().collect()
+    }
+
+    pub fn is_modifiable(&self, key: &str) -> bool {
+        default(key).is_some()
+    }
+
+    pub fn is(&self, key: &str, value: &str) -> bool {
+        self.get(key).is_some_and(|set| set.trim().eq_ignore_ascii_case(value))
+    }
+
+    pub fn settings(&self) -> Result<Settings> {
+        Ok(Settings {
+            ansi: self.is(ANSI, "true"),
+            case_sensitive: self.is(CASE_SENSITIVE, "true"),
+            prefer_ntz: self.is(TIMESTAMP_TYPE, "TIMESTAMP_NTZ"),
+            last_map_key_wins: self.is(MAP_KEYS, "LAST_WIN"),
+            zone: self.get(TIME_ZONE).unwrap_or_default().trim().parse()?,
+            ..Settings::default()
+        })
+    }
+}
+
+fn default(key: &str) -> Option<String> {
+    if key == TIME_ZONE {
+        return Some(machine_zone().to_owned());
+    }
+    let choices = CHOICES.iter().map(|(key, default, _)| (*key, *default));
+    let mut all = choices.chain(FIXED.iter().chain(DEFAULTS).copied());
+    all.find(|(known, _)| *known == key).map(|(_, default)| default.to_owned())
+}
+
+/// As in Spark, a session starts in the time zone of the server's machine.
+fn machine_zone() -> &'static str {
+    static ZONE: std::sync::LazyLock<String> = std::sync::LazyLock::new(|| {
+        let linked = || Some(std::fs::read_link("/etc/localtime").ok()?.to_str()?.to_owned());
+        let name = std::env::var("TZ").ok().or_else(linked).unwrap_or_default();
+        let name = name.rsplit("zoneinfo/").next().unwrap_or_default().trim_start_matches(':');
+        if name.parse::<Zone>().is_ok() { name } else { "UTC" }.to_owned()
+    });
+    &ZONE
+}
+
+fn check(key: &str, value: &str) -> Result<()> {
+    let invalid = |condition, expected: &str| {
+        let message = format!("The value '{value}' in the config \"{key}\" is invalid. {expected}");
+        Err(Error::new(Class::IllegalArgument, condition, message))
+    };
+    if key == TIME_ZONE && value.parse::<Zone>().is_err() {
+        return invalid("INVALID_CONF_VALUE.TIME_ZONE", "Cannot resolve the given timezone.");
+    }
+    if let Some((_, _, allowed)) = CHOICES.iter().find(|(known, ..)| *known == key)
+        && !allowed.iter().any(|choice| choice.eq_ignore_ascii_case(value))
+    {
+        let condition = match *allowed == BOOLEAN {
+            true => "INVALID_CONF_VALUE.TYPE_MISMATCH",
+            false => "INVALID_CONF_VALUE.OUT_OF_RANGE_OF_OPTIONS",
+        };
+        return invalid(condition, &format!("It should be one of {}.", allowed.join(", ")));
+    }
+    match FIXED.iter().find(|(known, _)| *known == key) {
+        Some((_, only)) if !only.eq_ignore_ascii_case(value) => {
+            Err(Error::unsupported(format_args!("{key}={value}; it behaves as with {only}")))
+        }
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,59 @@
+//! What all sessions share: DataFusion's planner and runtime, and the PostgreSQL pools.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::catalog::Session;
+use datafusion::execution::context::QueryPlanner;
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
+use datafusion::prelude::SessionConfig;
+
+use super::stage::StagePlanner;
+use crate::error::Result;
+
+pub struct Engine {
+    /// Plans for all cores.
+    pub(super) parallel: SessionState,
+    /// Plans for one. Small inputs are quicker so, and keep their order.
+    pub(super) serial: SessionState,
+}
+
+impl Engine {
+    pub fn new<T>(_databases: T) -> Result<Arc<Self>> {
+        let mut config = SessionConfig::new();
+        let options = config.options_mut();
+        // Rows stay in the partition that read them, as `spark_partition_id` and order expect.
+        options.optimizer.enable_round_robin_repartition = false;
+        // The resolver tracks nullability itself, so DataFusion's two views of it may differ.
+        options.execution.skip_physical_aggregate_schema_check = true;
+        let runtime = RuntimeEnvBuilder::new().build_arc()?;
+        let state = |config| {
+            SessionStateBuilder::new()
+                .with_config(config)
+                .with_runtime_env(runtime.clone())
+                .with_query_planner(Arc::new(Planner))
+                .build()
+        };
+        let serial = state(config.clone().with_target_partitions(1));
+        Ok(Arc::new(Self { parallel: state(config), serial }))
+    }
+}
+
+#[derive(Debug)]
+struct Planner;
+
+#[async_trait]
+impl QueryPlanner for Planner {
+    async fn create_physical_plan(
+        &self,
+        plan: &LogicalPlan,
+        session: &dyn Session,
+    ) -> datafusion::error::Result<Arc<dyn ExecutionPlan>> {
+        let planner = DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(StagePlanner)]);
+        planner.create_physical_plan(plan, session).await
+    }
+}

@@ -1,0 +1,196 @@
+//! Calls of functions and operators.
+
+use datafusion::logical_expr::Expr;
+use sparkgres_proto as pb;
+use sparkgres_proto::expression::{ExprType, LambdaFunction};
+
+use super::{Names, kind, operand};
+use crate::error::{Error, Result};
+use crate::plan::frame::substitute;
+use crate::plan::resolver::{Resolver, required};
+use crate::spark::functions::{self, Call, Kind, Lambda};
+use crate::spark::typed::Typed;
+use crate::spark::types::Type;
+use crate::spark::value::Value;
+
+/// Functions whose result shows the names of their arguments, so that an alias counts.
+const NAMING: &[&str] = &["struct", "arrays_zip"];
+
+/// The three messages that call a function, in one form.
+struct Parts<'a> {
+    name: String,
+    arguments: &'a [pb::Expression],
+    distinct: bool,
+    modifiers: Option<&'a pb::ModifiedCall>,
+}
+
+fn parts(expression: &pb::Expression) -> Result<Parts<'_>> {
+    let (function, modifiers) = match kind(expression)? {
+        ExprType::UnresolvedFunction(function) => (function, None),
+        ExprType::ModifiedCall(call) => (required(call.call.as_ref(), "a call")?, Some(&**call)),
+        ExprType::CallFunction(call) => {
+            let name = call.function_name.to_lowercase();
+            return Ok(Parts {
+                name,
+                arguments: &call.arguments,
+                distinct: false,
+                modifiers: None,
+            });
+        }
+        _ => {
+            let message = "Only an aggregate or window function can be computed over a window.";
+            return Err(Error::analysis("UNSUPPORTED_EXPR_FOR_WINDOW", message));
+        }
+    };
+    let name = function.function_name.to_lowercase();
+    Ok(Parts { name, arguments: &function.arguments, distinct: function.is_distinct, modifiers })
+}
+
+/// The kind of function that the expression calls, if it calls a known one.
+pub fn function_kind(expression: &pb::Expression) -> Option<Kind> {
+    Some(functions::find(&parts(expression).ok()?.name).ok()?.kind)
+}
+
+impl Resolver<'_> {
+    /// A call that stands neither under OVER nor alone in a select list.
+    pub(super) fn plain_call(&self, expression: &pb::Expression, names: Names) -> Result<Typed> {
+        let value = self.call(expression, names)?;
+        match function_kind(expression) {
+            Some(Kind::Window) => {
+                let message =
+                    format!("Window function \"{}\" requires an OVER clause.", value.name);
+                Err(Error::analysis("WINDOW_FUNCTION_WITHOUT_OVER_CLAUSE", message))
+            }
+            Some(Kind::Generator { .. }) => {
+                let message =
+                    format!("The generator \"{}\" must stand alone in a select.", value.name);
+                Err(Error::analysis("UNSUPPORTED_GENERATOR.NESTED_IN_EXPRESSIONS", message))
+            }
+            _ => Ok(value),
+        }
+    }
+
+    pub(super) fn call(&self, expression: &pb::Expression, names: Names) -> Result<Typed> {
+        let Parts { name, arguments, distinct, modifiers } = parts(expression)?;
+        let function = functions::find(&name)?;
+        let bind = |index: usize, parameters: &[(Type, bool)]| match arguments.get(index).map(kind)
+        {
+            Some(Ok(ExprType::LambdaFunction(lambda))) => self.lambda(lambda, parameters, names),
+            _ => {
+                let message = format!("Parameter {} of `{name}` must be a lambda.", index + 1);
+                Err(Error::analysis("DATATYPE_MISMATCH.UNEXPECTED_INPUT_TYPE", message))
+            }
+        };
+        let mut call = Call::new(&name, self.arguments(&name, arguments, names)?, self.settings);
+        call.distinct = distinct;
+        call.bind_lambda = Some(&bind);
+        let mut filter = None;
+        if let Some(modifiers) = modifiers {
+            call.ignore_nulls = modifiers.ignore_nulls;
+            for order in &modifiers.within_group {
+                let key = self.sort_key(order, names)?;
+                call.within_group.push((key.value, key.ascending, key.nulls_first));
+            }
+            filter = modifiers.filter.as_ref().map(|f| self.expression(f, names)).transpose()?;
+        }
+        if function.kind != Kind::Aggregate && (distinct || filter.is_some()) {
+            let message = format!("The function `{name}` does not support DISTINCT or FILTER.");
+            let condition = "INVALID_SQL_SYNTAX.FUNCTION_WITH_UNSUPPORTED_SYNTAX";
+            return Err(Error::analysis(condition, message));
+        }
+        let value = function.apply(call)?;
+        if distinct || filter.is_some() {
+            self.restrict(value, distinct, filter)
+        } else {
+            Ok(value)
+        }
+    }
+
+    fn arguments(
+        &self,
+        name: &str,
+        messages: &[pb::Expression],
+        names: Names,
+    ) -> Result<Vec<Typed>> {
+        let mut values = Vec::with_capacity(messages.len());
+        for message in messages {
+            match kind(message)? {
+                ExprType::LambdaFunction(_) => values.push(self.literal(Value::Null, Type::Null)?),
+                ExprType::UnresolvedStar(star)
+                    if name == "count" && star.unparsed_target.is_none() && messages.len() == 1 =>
+                {
+                    values.push(self.literal(1, Type::Int)?);
+                }
+                ExprType::UnresolvedStar(_) | ExprType::StarExcept(_) => {
+                    values.extend(self.item(message, names)?.into_iter().map(|item| item.value));
+                }
+                _ if NAMING.contains(&name) => values.push(self.named_argument(message, names)?),
+                _ => values.push(self.expression(message, names)?),
+            }
+        }
+        Ok(values)
+    }
+
+    /// An alias reaches the function as an `Expr::Alias`, and so does a column's own name.
+    fn named_argument(&self, message: &pb::Expression, names: Names) -> Result<Typed> {
+        let name = match kind(message)? {
+            ExprType::ExpressionString(text) => {
+                return self.parsed(&text.expression, |parsed| self.named_argument(parsed, names));
+            }
+            ExprType::Alias(alias) => alias.name.last().cloned(),
+            ExprType::UnresolvedAttribute(a) => super::names::split(&a.unparsed_identifier)?.pop(),
+            _ => None,
+        };
+        let value = self.expression(message, names)?;
+        Ok(match name {
+            Some(name) => Typed { expr: value.expr.alias(name), ..value },
+            None => value,
+        })
+    }
+
+    /// Applies DISTINCT and FILTER to the aggregates that compute a value.
+    fn restrict(&self, value: Typed, distinct: bool, filter: Option<Typed>) -> Result<Typed> {
+        let name = match &filter {
+            Some(filter) => format!("{} FILTER (WHERE {})", value.name, filter.name),
+            None => value.name.clone(),
+        };
+        let condition = "INVALID_AGGREGATE_FILTER.NOT_BOOLEAN";
+        let filter = filter.map(|filter| self.predicate(filter, condition)).transpose()?;
+        let expr = substitute(value.expr, |node| {
+            let Expr::AggregateFunction(aggregate) = node else { return Ok(None) };
+            let mut aggregate = aggregate.clone();
+            let filters = aggregate.params.filter.take().map(|own| *own).into_iter();
+            aggregate.params.filter = filters.chain(filter.clone()).reduce(Expr::and).map(Box::new);
+            aggregate.params.distinct |= distinct;
+            Ok(Some(Expr::AggregateFunction(aggregate)))
+        })?;
+        Ok(Typed { expr, name, ..value })
+    }
+
+    fn lambda(
+        &self,
+        lambda: &LambdaFunction,
+        offered: &[(Type, bool)],
+        names: Names,
+    ) -> Result<Lambda> {
+        if lambda.arguments.len() > offered.len() {
+            let (declared, offered) = (lambda.arguments.len(), offered.len());
+            let message = format!("The lambda has {declared} parameters, but gets {offered}.");
+            return Err(Error::analysis("INVALID_LAMBDA_FUNCTION_CALL.NUM_ARGS_MISMATCH", message));
+        }
+        let (mut variables, mut parameters) = (names.variables.to_vec(), Vec::new());
+        for (declared, (ty, nullable)) in lambda.arguments.iter().zip(offered) {
+            // The id depends only on how deep the lambda is, so equal lambdas resolve equal.
+            let id = format!("{}{}", super::names::LAMBDA, variables.len());
+            let name = declared.name_parts.join(".");
+            for hidden in variables.iter_mut().filter(|v| self.settings.same_name(&v.name, &name)) {
+                hidden.name.clear();
+            }
+            let column = datafusion::logical_expr::ident(&id);
+            variables.push(Typed::new(column, ty.clone(), *nullable).named(name));
+            parameters.push(id);
+        }
+        let names = Names { variables: &variables, ..names };
+        Ok(Lambda { parameters, body: self.expression(operand(&lambda.function)?, names)? })
+    }
+}

@@ -1,0 +1,249 @@
+//! What a name in an expression refers to.
+
+use std::sync::Arc;
+
+use datafusion::common::Column as PlanColumn;
+use datafusion::logical_expr::Expr;
+use itertools::Itertools;
+
+use crate::error::{Error, Result};
+use crate::plan::frame::{Column, Frame};
+use crate::plan::lineage::{self, Lineage, Search};
+use crate::plan::resolver::Resolver;
+use crate::spark::extract;
+use crate::spark::typed::Typed;
+
+/// How the id of a lambda's parameter begins.
+pub const LAMBDA: &str = "#lambda";
+
+/// Functions that SQL lets one call without parentheses.
+const BARE_FUNCTIONS: &[&str] =
+    &["current_date", "current_time", "current_timestamp", "current_user", "session_user", "user"];
+
+/// The names in scope, from first tried to last: `variables`, the frame's columns, `aliases`, the
+/// columns left out earlier, and the columns of enclosing queries.
+#[derive(Clone, Copy)]
+pub struct Names<'a> {
+    pub frame: &'a Frame,
+    /// Names that hide the frame's: a lambda's parameters, or the outputs for an ORDER BY.
+    pub variables: &'a [Typed],
+    /// Aliases given earlier in the same list.
+    pub aliases: &'a [Typed],
+    /// Whether columns that an earlier projection left out can be named. See [`Frame::carry`].
+    pub reach_back: bool,
+}
+
+impl<'a> Names<'a> {
+    pub fn of(frame: &'a Frame) -> Self {
+        Self { frame, variables: &[], aliases: &[], reach_back: false }
+    }
+}
+
+/// Splits a DataFrame column name at the dots that are outside backticks.
+pub fn split(name: &str) -> Result<Vec<String>> {
+    let invalid = || {
+        let message = format!(
+            "Syntax error in the attribute name: {name}. Backticks must come in pairs around a \
+             whole part of the name, and a backtick inside them must be doubled."
+        );
+        Error::analysis("INVALID_ATTRIBUTE_NAME_SYNTAX", message)
+    };
+    let (mut parts, mut part, mut quoted) = (Vec::new(), String::new(), false);
+    let mut chars = name.chars().peekable();
+    let mut previous = '.';
+    while let Some(c) = chars.next() {
+        match (c, quoted) {
+            ('`', true) if chars.next_if_eq(&'`').is_some() => part.push('`'),
+            ('`', true) if matches!(chars.peek(), None | Some('.')) => quoted = false,
+            ('`', false) if part.is_empty() => quoted = true,
+            ('`', _) => return Err(invalid()),
+            ('.', false) if previous == '.' || chars.peek().is_none() => return Err(invalid()),
+            ('.', false) => parts.push(std::mem::take(&mut part)),
+            _ => part.push(c),
+        }
+        previous = c;
+    }
+    parts.push(part);
+    if quoted { Err(invalid()) } else { Ok(parts) }
+}
+
+/// A name as Spark's messages print it.
+pub fn quote<S: AsRef<str>>(parts: impl IntoIterator<Item = S>) -> String {
+    parts.into_iter().map(|part| format!("`{}`", part.as_ref().replace('`', "``"))).join(".")
+}
+
+fn full_name(column: &Column) -> String {
+    quote(column.qualifier.iter().chain([&column.field.name]))
+}
+
+impl Resolver<'_> {
+    pub fn attribute(&self, parts: &[String], plan_id: Option<i64>, names: Names) -> Result<Typed> {
+        if let Some(plan_id) = plan_id {
+            return self.dataframe_column(parts, plan_id, names);
+        }
+        if let Some(value) = self.named_value(names.variables, parts)? {
+            return Ok(value);
+        }
+        if let Some(found) = self.find(&names.frame.columns, &names.frame.hidden, parts)? {
+            return self.access(found.0.typed(), parts, found.1);
+        }
+        if let Some(value) = self.named_value(names.aliases, parts)? {
+            return Ok(value);
+        }
+        if let (true, [input]) = (names.reach_back, &names.frame.lineage[..]) {
+            for node in input.ancestors() {
+                if let Some((column, used)) = self.find(&node.columns, &node.hidden, parts)? {
+                    return self.access(column.typed(), parts, used);
+                }
+            }
+        }
+        for frame in self.outer.borrow().iter().rev() {
+            if let Some((column, used)) = self.find(&frame.columns, &frame.hidden, parts)? {
+                return self.access(outer_reference(&column), parts, used);
+            }
+        }
+        match parts {
+            [name] if BARE_FUNCTIONS.contains(&&*name.to_lowercase()) => {
+                self.invoke(&name.to_lowercase(), [])
+            }
+            _ => Err(unresolved(parts, &names.frame.columns)),
+        }
+    }
+
+    /// The top-level column that a DataFrame method names.
+    pub fn column_named(&self, frame: &Frame, name: &str) -> Result<Typed> {
+        self.attribute(&split(name)?, None, Names::of(frame))
+    }
+
+    /// The column that the first parts of a name refer to, and how many parts that took. The
+    /// longest qualifier wins.
+    pub fn find(
+        &self,
+        columns: &[Column],
+        hidden: &[Column],
+        parts: &[String],
+    ) -> Result<Option<(Column, usize)>> {
+        for (qualifiers, name) in parts.iter().enumerate().take(4).rev() {
+            let matches = |column: &&Column| {
+                self.settings.same_name(&column.field.name, name)
+                    && self.is_qualified(column, &parts[..qualifiers])
+            };
+            for columns in [columns, hidden] {
+                match &columns.iter().filter(matches).unique_by(|c| &c.id).collect_vec()[..] {
+                    [] => {}
+                    [column] => return Ok(Some(((*column).clone(), qualifiers + 1))),
+                    several => return Err(ambiguous(parts, several.iter().map(|c| full_name(c)))),
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    /// Whether the column's qualifier ends with these parts.
+    pub fn is_qualified(&self, column: &Column, parts: &[String]) -> bool {
+        let pairs = column.qualifier.iter().rev().zip(parts.iter().rev());
+        parts.len() <= column.qualifier.len()
+            && pairs.into_iter().all(|(own, part)| self.settings.same_name(own, part))
+    }
+
+    fn named_value(&self, values: &[Typed], parts: &[String]) -> Result<Option<Typed>> {
+        let Some(name) = parts.first() else { return Ok(None) };
+        let matching = values.iter().filter(|value| self.settings.same_name(&value.name, name));
+        match &matching.unique_by(|value| &value.expr).collect_vec()[..] {
+            [] => Ok(None),
+            [value] => {
+                let mut found = self.access((*value).clone(), parts, 1)?;
+                if value.expr.try_as_col().is_some_and(|column| column.name.starts_with(LAMBDA)) {
+                    found.name = found.name.replacen(name, "namedlambdavariable()", 1);
+                }
+                Ok(Some(found))
+            }
+            several => Err(ambiguous(parts, several.iter().map(|value| quote([&value.name])))),
+        }
+    }
+
+    /// Follows the rest of a name into the value's fields. Like Spark, it keeps the user's spelling.
+    fn access(&self, value: Typed, parts: &[String], used: usize) -> Result<Typed> {
+        let start = value.named(&parts[used - 1]);
+        parts[used..].iter().try_fold(start, |whole, name| {
+            let key = self.literal(name.as_str(), crate::spark::types::Type::String)?;
+            extract::part(whole, key, self.settings)
+        })
+    }
+
+    /// Resolves `df["name"]`.
+    fn dataframe_column(&self, parts: &[String], plan_id: i64, names: Names) -> Result<Typed> {
+        let look = |node: &Lineage| self.find(&node.columns, &node.hidden, parts);
+        let ambiguous = || {
+            let message = format!(
+                "Column \"{}\" is ambiguous, because a DataFrame is joined with itself. Give each \
+                 side a name with `alias`, and qualify the column: col(\"a.id\").",
+                parts.join(".")
+            );
+            Error::analysis("AMBIGUOUS_COLUMN_REFERENCE", message)
+        };
+        let search = |frame: &Frame, reach_back| {
+            let outcome = lineage::search(&frame.lineage, plan_id, reach_back, &look, &ambiguous)?;
+            Ok::<_, Error>(match outcome {
+                // An outer join or a union may since have made the column nullable.
+                Search::Found { value: (column, used), .. } => {
+                    let now = frame.columns.iter().chain(&frame.hidden).find(|c| c.id == column.id);
+                    Ok((now.cloned().unwrap_or(column), used))
+                }
+                Search::NotProvided => Err(true),
+                Search::NoSuchPlan => Err(false),
+            })
+        };
+        let plan_seen = match search(names.frame, names.reach_back)? {
+            Ok((column, used)) => return self.access(column.typed(), parts, used),
+            Err(plan_seen) => plan_seen,
+        };
+        for frame in self.outer.borrow().iter().rev() {
+            if let Ok((column, used)) = search(frame, false)? {
+                return self.access(outer_reference(&column), parts, used);
+            }
+        }
+        if plan_seen && self.find(&names.frame.columns, &[], parts)?.is_none() {
+            return Err(unresolved(parts, &names.frame.columns));
+        }
+        let message = format!(
+            "Cannot resolve dataframe column \"{}\". It belongs to another DataFrame, or has since \
+             been replaced, as in `df1.select(df2.a)`.",
+            parts.join(".")
+        );
+        Err(Error::analysis("CANNOT_RESOLVE_DATAFRAME_COLUMN", message))
+    }
+}
+
+fn outer_reference(column: &Column) -> Typed {
+    let field = arrow::datatypes::Field::new(&*column.id, column.field.ty.arrow(), true);
+    let name = PlanColumn::new_unqualified(&*column.id);
+    Typed { expr: Expr::OuterReferenceColumn(Arc::new(field), name), ..column.typed() }
+}
+
+fn ambiguous(parts: &[String], candidates: impl Iterator<Item = String>) -> Error {
+    let (name, candidates) = (quote(parts), format!("[{}]", candidates.sorted().join(", ")));
+    let message = format!("Reference {name} is ambiguous, could be: {candidates}.");
+    Error::analysis("AMBIGUOUS_REFERENCE", message)
+        .with_parameter("name", name)
+        .with_parameter("referenceNames", candidates)
+}
+
+/// The error for an unknown name, with the nearest of the known ones.
+pub fn unresolved(parts: &[String], columns: &[Column]) -> Error {
+    let name = quote(parts);
+    let problem =
+        format!("A column, variable, or function parameter with name {name} cannot be resolved.");
+    if columns.is_empty() {
+        let error = Error::analysis("UNRESOLVED_COLUMN.WITHOUT_SUGGESTION", problem);
+        return error.with_parameter("objectName", name);
+    }
+    let spelled = |c: &Column| if parts.len() > 1 { full_name(c) } else { quote([&c.field.name]) };
+    let distance =
+        |other: &String| datafusion::common::utils::datafusion_strsim::levenshtein(other, &name);
+    let nearest = columns.iter().map(spelled).sorted_by_cached_key(distance).take(5).join(", ");
+    let message = format!("{problem} Did you mean one of the following? [{nearest}].");
+    Error::analysis("UNRESOLVED_COLUMN.WITH_SUGGESTION", message)
+        .with_parameter("objectName", name)
+        .with_parameter("proposal", nearest)
+}

@@ -1,0 +1,119 @@
+//! Where a frame's columns come from. `df["x"]` names a column of one particular relation, and a
+//! filter or sort may use a column that an earlier `select` left out.
+
+use std::sync::Arc;
+
+use datafusion::common::Column as PlanColumn;
+use datafusion::logical_expr::{Expr, LogicalPlan, Projection};
+
+use super::frame::{Column, Frame};
+use crate::error::{Error, Result};
+
+pub struct Lineage {
+    pub plan_id: Option<i64>,
+    pub columns: Vec<Column>,
+    pub hidden: Vec<Column>,
+    pub inputs: Vec<Arc<Lineage>>,
+    /// Whether a filter or sort above may still name the input's columns.
+    pub transparent: bool,
+}
+
+/// The outcome of looking for something in the relation with a given plan id.
+pub enum Search<T> {
+    NoSuchPlan,
+    NotProvided,
+    Found { value: T, depth: usize },
+}
+
+impl Lineage {
+    fn provides(&self, column: &Column) -> bool {
+        self.columns.iter().chain(&self.hidden).any(|own| own.id == column.id)
+    }
+
+    /// Whether the column is here, or can be brought up from beneath.
+    fn reaches(&self, column: &Column) -> bool {
+        self.ancestors().any(|node| node.provides(column))
+    }
+
+    /// This relation, then the inputs whose columns can still be named, nearest first.
+    pub fn ancestors(&self) -> impl Iterator<Item = &Self> {
+        std::iter::successors(Some(self), |node| match &node.inputs[..] {
+            [input] if node.transparent => Some(&**input),
+            _ => None,
+        })
+    }
+}
+
+/// Looks in each relation with the plan id, and keeps what `inputs` still provide. Of two finds,
+/// one that is an input itself beats one that is deeper; any other pair is ambiguous.
+#[recursive::recursive]
+pub fn search<T>(
+    inputs: &[Arc<Lineage>],
+    plan_id: i64,
+    reach_back: bool,
+    look: &dyn Fn(&Lineage) -> Result<Option<(Column, T)>>,
+    ambiguous: &dyn Fn() -> Error,
+) -> Result<Search<(Column, T)>> {
+    let (mut finds, mut plan_seen) = (Vec::new(), false);
+    for node in inputs {
+        let outcome = match node.plan_id == Some(plan_id) {
+            true => {
+                look(node)?.map_or(Search::NotProvided, |value| Search::Found { value, depth: 0 })
+            }
+            false => match search(&node.inputs, plan_id, reach_back, look, ambiguous)? {
+                Search::Found { value, depth } => Search::Found { value, depth: depth + 1 },
+                other => other,
+            },
+        };
+        plan_seen |= !matches!(outcome, Search::NoSuchPlan);
+        if let Search::Found { value, depth } = outcome
+            && if reach_back { node.reaches(&value.0) } else { node.provides(&value.0) }
+        {
+            finds.push((value, depth));
+        }
+    }
+    finds.sort_by_key(|(_, depth)| *depth);
+    let mut finds = finds.into_iter();
+    match (finds.next(), finds.next()) {
+        (None, _) => Ok(if plan_seen { Search::NotProvided } else { Search::NoSuchPlan }),
+        (Some((value, depth)), None) | (Some((value, depth @ 0)), Some((_, 1..))) => {
+            Ok(Search::Found { value, depth })
+        }
+        _ => Err(ambiguous()),
+    }
+}
+
+impl Frame {
+    /// Makes the plan carry every column that the expression uses.
+    pub fn carry(mut self, expr: &Expr) -> Result<Self> {
+        for column in expr.column_refs() {
+            self.plan = carry(&self.plan, column)?;
+        }
+        Ok(self)
+    }
+}
+
+#[recursive::recursive]
+fn carry(plan: &LogicalPlan, column: &PlanColumn) -> Result<LogicalPlan> {
+    if plan.schema().has_column(column) {
+        return Ok(plan.clone());
+    }
+    match (plan, &plan.inputs()[..]) {
+        (LogicalPlan::Projection(projection), [input]) => {
+            let exprs = projection.expr.iter().cloned().chain([Expr::Column(column.clone())]);
+            let input = Arc::new(carry(input, column)?);
+            Ok(LogicalPlan::Projection(Projection::try_new(exprs.collect(), input)?))
+        }
+        (LogicalPlan::Aggregate(_), _) | (_, [] | [_, _, ..]) => {
+            let name = column.name.rsplit_once('#').map_or(&*column.name, |(name, _)| name);
+            let message = format!("The column `{name}` is no longer part of this DataFrame.");
+            Err(Error::analysis("UNRESOLVED_COLUMN.WITHOUT_SUGGESTION", message))
+        }
+        (LogicalPlan::Unnest(unnest), [input]) => {
+            let builder = datafusion::logical_expr::LogicalPlanBuilder::from(carry(input, column)?);
+            let (lists, options) = (unnest.exec_columns.clone(), unnest.options.clone());
+            Ok(builder.unnest_columns_with_options(lists, options)?.build()?)
+        }
+        (_, [input]) => Ok(plan.with_new_exprs(plan.expressions(), vec![carry(input, column)?])?),
+    }
+}

@@ -1,0 +1,235 @@
+//! Grouping: `groupBy`, `rollup`, `cube` and grouping sets.
+
+use datafusion::logical_expr::{self as df, Expr, LogicalPlan, lit, when};
+use itertools::Itertools;
+use sparkgres_proto as pb;
+use sparkgres_proto::aggregate::GroupType;
+
+use super::block::{Block, unnest};
+use crate::error::{Error, Result};
+use crate::plan::expression::{Item, Names};
+use crate::plan::frame::{Column, Frame, contains, substitute};
+use crate::plan::resolver::Resolver;
+use crate::spark::constant::is_constant;
+use crate::spark::functions::grouping;
+use crate::spark::typed::Typed;
+use crate::spark::types::Type;
+use crate::spark::value::Value;
+
+const MAX_SETS: usize = 4096;
+/// A row's set id holds one bit a key, and above them the set's number.
+const MAX_KEYS_IN_SETS: usize = 48;
+/// The aggregates whose result does not depend on the order of their input.
+const ORDERLESS: &[&str] = &["avg", "count", "max", "min", "sum"];
+
+#[derive(Default)]
+pub struct Grouping {
+    /// No key is here twice.
+    keys: Vec<Typed>,
+    /// The positions in `keys` of each grouping set. Empty for a plain grouping.
+    sets: Vec<Vec<usize>>,
+}
+
+impl Grouping {
+    pub fn by(keys: impl IntoIterator<Item = Typed>) -> Self {
+        Self {
+            keys: keys.into_iter().unique_by(|key| key.expr.clone()).collect(),
+            sets: Vec::new(),
+        }
+    }
+
+    /// Adds a set, and any of its keys that are new.
+    pub fn add_set(&mut self, set: Vec<Typed>) {
+        let position = |key: Typed| {
+            self.keys.iter().position(|known| known.expr == key.expr).unwrap_or_else(|| {
+                self.keys.push(key);
+                self.keys.len() - 1
+            })
+        };
+        let set = set.into_iter().map(position).collect();
+        self.sets.push(set);
+    }
+
+    /// Whether some grouping set may put NULL in place of this expression.
+    pub fn blanks(&self, expr: &Expr) -> bool {
+        !self.sets.is_empty() && self.keys.iter().any(|key| key.expr == *expr)
+    }
+}
+
+pub fn is_aggregate(expr: &Expr) -> bool {
+    matches!(expr, Expr::AggregateFunction(_))
+}
+
+impl Resolver<'_> {
+    pub(super) fn aggregate(&self, message: &pb::Aggregate) -> Result<Frame> {
+        let frame = self.input(&message.input)?;
+        let block = self.aggregate_block(message, &frame)?;
+        self.block(frame, block)
+    }
+
+    pub(super) fn aggregate_block(&self, message: &pb::Aggregate, frame: &Frame) -> Result<Block> {
+        let names = Names::of(frame);
+        let mut items = Vec::new();
+        for key in &message.grouping_expressions {
+            items.extend(self.item(key, names)?);
+        }
+        let keys = items.iter().map(|item| item.value.clone()).collect_vec();
+        let mut grouping = Grouping::by(keys.clone());
+        match message.group_type() {
+            GroupType::Unspecified | GroupType::Groupby => {}
+            GroupType::Rollup => {
+                (0..=keys.len()).rev().for_each(|n| grouping.add_set(keys[..n].to_vec()))
+            }
+            GroupType::Cube => {
+                keys.iter()
+                    .cloned()
+                    .powerset()
+                    .take(MAX_SETS + 1)
+                    .for_each(|s| grouping.add_set(s));
+            }
+            GroupType::GroupingSets => {
+                for set in &message.grouping_sets {
+                    let set = set.grouping_set.iter().map(|key| self.expression(key, names));
+                    grouping.add_set(set.try_collect()?);
+                }
+            }
+            GroupType::Pivot => return Err(Error::unsupported("pivot")),
+        }
+        items.extend(self.items(&message.aggregate_expressions, names)?);
+        Ok(Block { items, grouping: Some(grouping), ..Block::default() })
+    }
+
+    /// Keeps one of each set of equal rows.
+    pub fn distinct(&self, frame: Frame) -> Result<Frame> {
+        let items = frame.columns.iter().map(Item::from).collect_vec();
+        let mut keys = frame.columns.iter().map(Column::typed).collect_vec();
+        if keys.is_empty() {
+            keys.push(self.literal(1, Type::Int)?);
+        }
+        self.block(frame, Block { items, grouping: Some(Grouping::by(keys)), ..Block::default() })
+    }
+
+    /// Groups the frame, and rewrites the expressions to read the keys and aggregates it computes.
+    pub(super) fn group(
+        &self,
+        mut frame: Frame,
+        grouping: Grouping,
+        exprs: Vec<&mut Expr>,
+    ) -> Result<Frame> {
+        grouping.keys.iter().try_for_each(check_key)?;
+        let plain = grouping.sets.is_empty();
+        let column = |key: &Typed| match key.expr.try_as_col().filter(|_| plain) {
+            Some(own) => Column { id: own.name.as_str().into(), ..self.column_for(key) },
+            None => self.column_for(key),
+        };
+        let mut keys =
+            grouping.keys.iter().map(|key| (column(key), key.expr.clone())).collect_vec();
+        let set_id = (!plain).then(|| self.scratch("grouping_set"));
+
+        let mut aggregates: Vec<(Column, Expr)> = Vec::new();
+        for expr in exprs {
+            *expr = substitute(std::mem::take(expr), |node| {
+                if let Some(bits) =
+                    grouping::resolve(node, &grouping.keys, set_id.as_ref().map(Column::expr))?
+                {
+                    return Ok(Some(bits));
+                }
+                if is_aggregate(node) && !aggregates.iter().any(|(_, known)| known == node) {
+                    check_aggregate(node)?;
+                    aggregates.push((self.scratch("aggregate"), node.clone()));
+                }
+                match keys.iter().chain(&aggregates).find(|(_, known)| known == node) {
+                    Some(_) if plain && is_constant(node) => Ok(None),
+                    Some((column, _)) => Ok(Some(column.expr())),
+                    None => reject_ungrouped(node, &frame, &keys).map(|()| None),
+                }
+            })?;
+        }
+
+        let depends_on_order = |(_, expr): &(Column, Expr)| matches!(expr, Expr::AggregateFunction(own) if !ORDERLESS.contains(&own.func.name()));
+        if frame.is_sorted() && aggregates.iter().any(depends_on_order) {
+            frame = self.number_rows(frame)?.0;
+        }
+        let inputs = keys.iter_mut().chain(&mut aggregates).map(|(_, expr)| expr);
+        frame = self.provide_position(frame, inputs)?;
+        if let Some(set_id) = set_id {
+            frame = expand(frame, &grouping, &set_id, &mut keys)?;
+        }
+        if keys.is_empty() && aggregates.is_empty() {
+            return Ok(Frame { plan: Frame::unit().plan, ..frame });
+        }
+        let define =
+            |pairs: Vec<(Column, Expr)>| pairs.into_iter().map(|(c, e)| c.define(e)).collect();
+        frame.then(|input| {
+            df::Aggregate::try_new(input, define(keys), define(aggregates))
+                .map(LogicalPlan::Aggregate)
+        })
+    }
+}
+
+/// Repeats each row for every grouping set, and blanks the keys that the set leaves out.
+fn expand(
+    frame: Frame,
+    grouping: &Grouping,
+    set_id: &Column,
+    keys: &mut Vec<(Column, Expr)>,
+) -> Result<Frame> {
+    let count = keys.len();
+    if grouping.sets.len() > MAX_SETS || count > MAX_KEYS_IN_SETS {
+        let limit =
+            format!("more than {MAX_SETS} grouping sets or {MAX_KEYS_IN_SETS} keys in them");
+        return Err(Error::unsupported(limit));
+    }
+    let bit = |key: usize| 1_i64 << (count - 1 - key);
+    let ids = grouping.sets.iter().enumerate().map(|(number, set)| {
+        let absent: i64 = (0..count).filter(|key| !set.contains(key)).map(bit).sum();
+        Value::Int((number as i64) << count | absent)
+    });
+    let ids = Typed::literal(ids.collect_vec(), Type::array(Type::Long, false))?;
+    for (key, (_, expr)) in keys.iter_mut().enumerate() {
+        *expr = when((set_id.expr() & lit(bit(key))).eq(lit(0_i64)), expr.clone()).end()?;
+    }
+    keys.push((set_id.clone(), set_id.expr()));
+    unnest(frame, set_id, ids.expr)
+}
+
+fn check_key(key: &Typed) -> Result<()> {
+    if contains(&key.expr, is_aggregate) {
+        let message = format!("Aggregate functions are not allowed in GROUP BY: {}.", key.name);
+        return Err(Error::analysis("GROUP_BY_AGGREGATE", message));
+    }
+    if contains(&key.expr, |node| matches!(node, Expr::WindowFunction(_) | Expr::Unnest(_))) {
+        let message = format!("A window or generator cannot be grouped by: {}.", key.name);
+        return Err(Error::analysis("UNSUPPORTED_EXPR_FOR_OPERATOR", message));
+    }
+    Ok(())
+}
+
+fn check_aggregate(aggregate: &Expr) -> Result<()> {
+    let nested = |node: &Expr| is_aggregate(node) && !std::ptr::eq(node, aggregate);
+    if contains(aggregate, nested) || contains(aggregate, super::block::is_window) {
+        let message = "An aggregate or window function cannot be the argument of an aggregate \
+                       function. Compute the inner one in a subquery.";
+        return Err(Error::analysis("NESTED_AGGREGATE_FUNCTION", message));
+    }
+    Ok(())
+}
+
+fn reject_ungrouped(node: &Expr, frame: &Frame, keys: &[(Column, Expr)]) -> Result<()> {
+    if !matches!(node, Expr::Column(_)) {
+        return Ok(());
+    }
+    let column = frame.columns.iter().chain(&frame.hidden).find(|column| column.expr() == *node);
+    let name = column.map_or_else(|| node.to_string(), |column| column.field.name.clone());
+    let advice = "Add it to the grouping, aggregate it, or wrap it in `any_value`.";
+    Err(match keys {
+        [] => Error::analysis(
+            "MISSING_GROUP_BY",
+            format!("The query aggregates without a GROUP BY, but also uses \"{name}\". {advice}"),
+        ),
+        _ => Error::analysis(
+            "MISSING_AGGREGATION",
+            format!("The column \"{name}\" is neither grouped by nor aggregated. {advice}"),
+        ),
+    })
+}

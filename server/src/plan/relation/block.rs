@@ -1,0 +1,167 @@
+//! Evaluates a list of outputs in SQL's order: grouping, HAVING, windows, QUALIFY, generators,
+//! DISTINCT, ORDER BY. Every relation that computes columns goes through here.
+
+use datafusion::common::UnnestOptions;
+use datafusion::logical_expr::{self as df, Expr, LogicalPlan, LogicalPlanBuilder};
+use itertools::Itertools;
+
+use super::aggregate::{Grouping, is_aggregate};
+use crate::error::{Error, Result};
+use crate::plan::expression::{Item, SortKey};
+use crate::plan::frame::{Column, Frame, contains, substitute};
+use crate::plan::resolver::Resolver;
+use crate::spark::types::{Field, Type};
+
+#[derive(Default)]
+pub struct Block {
+    pub items: Vec<Item>,
+    pub grouping: Option<Grouping>,
+    pub having: Option<Expr>,
+    pub qualify: Option<Expr>,
+    pub distinct: bool,
+    pub order: Vec<SortKey>,
+}
+
+impl Block {
+    fn exprs(&mut self) -> impl Iterator<Item = &mut Expr> {
+        let items = self.items.iter_mut().map(|item| &mut item.value.expr);
+        let keys = self.order.iter_mut().map(|key| &mut key.value.expr);
+        items.chain(keys).chain(&mut self.having).chain(&mut self.qualify)
+    }
+
+    fn rewrite(&mut self, mut replace: impl FnMut(&Expr) -> Result<Option<Expr>>) -> Result<()> {
+        self.exprs().try_for_each(|expr| {
+            *expr = substitute(std::mem::take(expr), &mut replace)?;
+            Ok(())
+        })
+    }
+}
+
+pub fn is_window(expr: &Expr) -> bool {
+    matches!(expr, Expr::WindowFunction(_))
+}
+
+impl Resolver<'_> {
+    /// Computes these items, and nothing else.
+    pub fn select(&self, frame: Frame, items: impl IntoIterator<Item = Item>) -> Result<Frame> {
+        self.block(frame, Block { items: items.into_iter().collect(), ..Block::default() })
+    }
+
+    pub fn block(&self, mut frame: Frame, mut block: Block) -> Result<Frame> {
+        let aggregates = block.exprs().any(|expr| contains(expr, is_aggregate));
+        if let Some(grouping) = block.grouping.take().or(aggregates.then(Grouping::default)) {
+            for item in &mut block.items {
+                item.value.nullable |= grouping.blanks(&item.value.expr);
+            }
+            frame = self.group(frame, grouping, block.exprs().collect())?;
+        }
+        frame = self.provide_position(frame, block.exprs())?;
+        if let Some(condition) = block.having.take() {
+            frame = frame.filter(condition)?;
+        }
+        frame = self.compute_windows(frame, &mut block)?;
+        if let Some(condition) = block.qualify.take() {
+            frame = frame.filter(condition)?;
+        }
+        frame = self.generate_rows(frame, &mut block)?;
+
+        let outputs = block.items.into_iter().map(|item| self.output(item)).collect_vec();
+        let columns = outputs.iter().map(|(column, _)| column.clone()).collect_vec();
+        let (mut extra, mut order) = (Vec::new(), Vec::new());
+        for key in block.order {
+            let as_output = |node: &Expr| outputs.iter().find(|(_, expr)| expr == node);
+            let mut sort = key.expr();
+            if block.distinct || as_output(&sort.expr).is_some() {
+                sort.expr = substitute(sort.expr, |node| Ok(as_output(node).map(|o| o.0.expr())))?;
+            } else {
+                let column = self.column_for(&key.value);
+                extra.push((column.clone(), std::mem::replace(&mut sort.expr, column.expr())));
+            }
+            order.push(sort);
+        }
+        frame = frame.project(outputs.into_iter().chain(extra).collect())?.showing(columns);
+        if block.distinct {
+            frame = self.distinct(frame)?;
+        }
+        for key in &order {
+            frame = frame.carry(&key.expr)?;
+        }
+        if order.is_empty() { Ok(frame) } else { frame.sort(order) }
+    }
+
+    /// An input column keeps its identity; anything else is a new column.
+    fn output(&self, item: Item) -> (Column, Expr) {
+        let Item { value, source, metadata } = item;
+        let field = Field { metadata, ..Field::new(value.name, value.ty, value.nullable) };
+        match source {
+            Some(source) => (Column { field, ..source }, value.expr),
+            None => (self.column(field), value.expr),
+        }
+    }
+
+    /// A column for an intermediate value, which no name can refer to.
+    pub fn scratch(&self, purpose: &str) -> Column {
+        self.column(Field::new(purpose, Type::Null, true))
+    }
+
+    /// Takes each distinct part that passes `test` out of the block, innermost first.
+    fn take_parts(
+        &self,
+        block: &mut Block,
+        test: fn(&Expr) -> bool,
+    ) -> Result<Vec<(Column, Expr)>> {
+        let mut parts: Vec<(Column, Expr)> = Vec::new();
+        block.rewrite(|node| {
+            if !test(node) || contains(node, |inner| test(inner) && !std::ptr::eq(inner, node)) {
+                return Ok(None);
+            }
+            let known = parts.iter().find(|(_, part)| part == node).map(|(c, _)| c.expr());
+            Ok(known.or_else(|| {
+                parts.push((self.scratch("computed"), node.clone()));
+                parts.last().map(|(column, _)| column.expr())
+            }))
+        })?;
+        Ok(parts)
+    }
+
+    fn compute_windows(&self, mut frame: Frame, block: &mut Block) -> Result<Frame> {
+        while block.exprs().any(|expr| contains(expr, is_window)) {
+            let spec = |expr: &Expr| match expr {
+                Expr::WindowFunction(w) => {
+                    (w.params.partition_by.clone(), w.params.order_by.clone())
+                }
+                _ => Default::default(),
+            };
+            let windows = self.take_parts(block, is_window)?;
+            for shared in windows.iter().map(|(_, expr)| spec(expr)).unique() {
+                let same = windows.iter().filter(|(_, expr)| spec(expr) == shared);
+                let exprs = same.map(|(column, expr)| column.define(expr.clone())).collect();
+                frame = frame
+                    .then(|input| df::Window::try_new(exprs, input).map(LogicalPlan::Window))?;
+            }
+        }
+        Ok(frame)
+    }
+
+    fn generate_rows(&self, mut frame: Frame, block: &mut Block) -> Result<Frame> {
+        let is_generator = |expr: &Expr| matches!(expr, Expr::Unnest(_));
+        while block.exprs().any(|expr| contains(expr, is_generator)) {
+            for (column, part) in self.take_parts(block, is_generator)? {
+                let Expr::Unnest(rows) = part else {
+                    return Err(Error::internal("A generator is not an unnest."));
+                };
+                frame = unnest(frame, &column, *rows.expr)?;
+            }
+        }
+        Ok(frame)
+    }
+}
+
+/// Repeats each row for every element of `list`, with the element in `column`.
+pub fn unnest(frame: Frame, column: &Column, list: Expr) -> Result<Frame> {
+    let target = vec![datafusion::common::Column::new_unqualified(&*column.id)];
+    let options = UnnestOptions::new().with_preserve_nulls(false);
+    frame.extend([(column.clone(), list)])?.then(|input| {
+        LogicalPlanBuilder::from(input).unnest_columns_with_options(target, options)?.build()
+    })
+}

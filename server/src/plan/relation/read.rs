@@ -1,0 +1,64 @@
+//! `spark.read`: picks the source for a format.
+
+use std::sync::Arc;
+
+use datafusion::catalog::TableProvider;
+use datafusion::datasource::provider_as_source;
+use datafusion::logical_expr::{Expr, LogicalPlanBuilder};
+use sparkgres_proto as pb;
+use sparkgres_proto::read::{DataSource, ReadType};
+
+use crate::error::{Error, Result};
+use crate::plan::frame::Frame;
+use crate::plan::resolver::{Resolver, required};
+use crate::spark::types::{Field, Type};
+
+pub fn postgres_format(name: &str) -> Option<()> {
+    matches!(name, "jdbc" | "postgres").then_some(())
+}
+
+pub fn unknown_format(name: &str) -> Error {
+    let message = format!("Failed to find the data source: {name}. Use jdbc or postgres.");
+    Error::new(crate::error::Class::Spark, "DATA_SOURCE_NOT_FOUND", message)
+}
+
+impl Resolver<'_> {
+    pub(super) fn read(&self, message: &pb::Read) -> Result<Frame> {
+        if message.is_streaming {
+            return Err(Error::unsupported("streaming"));
+        }
+        match required(message.read_type.as_ref(), "a read")? {
+            ReadType::NamedTable(_) => Err(Error::unsupported("named tables")),
+            ReadType::DataSource(source) => self.data_source(source),
+        }
+    }
+
+    /// The format that a read or write names, or else the session's default.
+    pub fn format_name(&self, stated: Option<&str>) -> String {
+        let default = || self.session.config().get("spark.sql.sources.default");
+        stated
+            .filter(|name| !name.is_empty())
+            .map(str::to_owned)
+            .or_else(default)
+            .unwrap_or_default()
+    }
+
+    fn data_source(&self, source: &DataSource) -> Result<Frame> {
+        let name = self.format_name(source.format.as_deref());
+        Err(unknown_format(&name))
+    }
+
+    /// A frame over a table whose columns are these fields, by position.
+    pub fn scan(
+        &self,
+        name: &str,
+        fields: Vec<Field>,
+        provider: Arc<dyn TableProvider>,
+    ) -> Result<Frame> {
+        let name = datafusion::common::TableReference::bare(name);
+        let plan = LogicalPlanBuilder::scan(name, provider_as_source(provider), None)?.build()?;
+        let columns = fields.into_iter().map(|field| self.column(field));
+        let outputs = columns.zip(plan.schema().columns().into_iter().map(Expr::Column)).collect();
+        Frame::new(plan, Vec::new()).project(outputs)
+    }
+}

@@ -1,0 +1,118 @@
+//! The state of resolving one request, and the step from a resolved frame to running it.
+
+use std::cell::{Cell, RefCell};
+use std::sync::Arc;
+
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::physical_plan::{ExecutionPlan, execute_stream};
+use futures::{StreamExt, TryStreamExt};
+
+use super::frame::{Column, Frame};
+use super::{Job, Rows, Session, stage};
+use crate::error::{Class, Error, Result};
+use crate::spark::cast::{Mode, cast};
+use crate::spark::functions;
+use crate::spark::settings::Settings;
+use crate::spark::typed::Typed;
+use crate::spark::types::{Field, Type};
+use crate::spark::value::Value;
+
+/// From this many input rows, a plan is spread over the cores.
+const PARALLEL_ROWS: usize = 100_000;
+
+pub struct Resolver<'a> {
+    pub job: &'a Job,
+    pub session: &'a Session,
+    pub settings: &'a Settings,
+    /// The inputs of the queries that enclose a subquery, innermost last.
+    pub outer: RefCell<Vec<Frame>>,
+    columns_made: Cell<u64>,
+    input_rows: Cell<usize>,
+}
+
+impl<'a> Resolver<'a> {
+    pub fn new(job: &'a Job) -> Self {
+        Self {
+            job,
+            session: &job.session,
+            settings: job.settings(),
+            outer: RefCell::default(),
+            columns_made: Cell::new(0),
+            input_rows: Cell::new(0),
+        }
+    }
+
+    pub fn state(&self) -> &SessionState {
+        let engine = &self.session.engine;
+        if self.input_rows.get() < PARALLEL_ROWS { &engine.serial } else { &engine.parallel }
+    }
+
+    /// Counts rows that the request reads.
+    pub fn expect_rows(&self, rows: usize) {
+        self.input_rows.set(self.input_rows.get().saturating_add(rows));
+    }
+
+    pub fn expect_large_input(&self) {
+        self.expect_rows(PARALLEL_ROWS);
+    }
+
+    /// A column that is distinct from every other in this request.
+    pub fn column(&self, field: Field) -> Column {
+        let number = self.columns_made.replace(self.columns_made.get() + 1);
+        let hint: String = field.name.chars().take(32).collect();
+        Column { id: format!("{hint}#{number}").into(), field, qualifier: Arc::new([]) }
+    }
+
+    /// A new column that can hold this value.
+    pub fn column_for(&self, value: &Typed) -> Column {
+        self.column(Field::new(&value.name, value.ty.clone(), value.nullable))
+    }
+
+    pub fn invoke(&self, function: &str, args: impl Into<Vec<Typed>>) -> Result<Typed> {
+        functions::invoke(function, args.into(), self.settings)
+    }
+
+    pub fn cast(&self, value: Typed, ty: &Type) -> Result<Typed> {
+        cast(value, ty, Mode::of(self.settings), self.settings)
+    }
+
+    /// Waits for I/O, unless the request is cancelled first.
+    pub fn wait<T, E: Into<Error>>(&self, future: impl Future<Output = Result<T, E>>) -> Result<T> {
+        let future = self.job.cancel.run_until_cancelled(Box::pin(future));
+        match tokio::runtime::Handle::current().block_on(future) {
+            Some(outcome) => outcome.map_err(Into::into),
+            None => Err(Error::new(Class::Spark, "OPERATION_CANCELED", "Operation was canceled.")),
+        }
+    }
+
+    pub fn optimize(&self, frame: &Frame) -> Result<LogicalPlan> {
+        Ok(self.state().optimize(&frame.output()?)?)
+    }
+
+    pub fn physical(&self, optimized: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
+        self.wait(self.state().query_planner().create_physical_plan(optimized, self.state()))
+    }
+
+    pub fn run(&self, frame: Frame) -> Result<Rows> {
+        let plan = stage::gather(self.physical(&self.optimize(&frame)?)?)?;
+        let batches = execute_stream(plan, self.state().task_ctx())?.map_err(Error::from).boxed();
+        Ok(Rows { fields: frame.fields(), batches })
+    }
+
+    /// Runs a frame whose result is small and is needed to go on resolving.
+    pub fn collect(&self, frame: Frame) -> Result<Vec<Vec<Value>>> {
+        let batches: Vec<_> = self.wait(self.run(frame)?.batches.try_collect())?;
+        let rows = batches.iter().flat_map(|batch| {
+            (0..batch.num_rows()).map(|row| Value::read_row(batch.columns(), row))
+        });
+        rows.collect()
+    }
+}
+
+/// A part of a message that the protocol requires.
+pub fn required<'a, T>(part: Option<&'a T>, what: &str) -> Result<&'a T> {
+    part.ok_or_else(|| {
+        Error::invalid(format!("The plan has {what} that is empty or unknown to this server."))
+    })
+}

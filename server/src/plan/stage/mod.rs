@@ -1,0 +1,140 @@
+//! Steps that depend on which partition a row is in, or on its place there. DataFusion's optimizer
+//! feels free to change both, so each such step is an [`Operator`] inside one plan node that pins
+//! its input's partitions and order.
+
+mod exec;
+mod gather;
+mod position;
+
+use std::cmp::Ordering;
+use std::fmt;
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+
+use arrow::datatypes::{Field, Schema, SchemaRef};
+use datafusion::common::{DFSchema, DFSchemaRef};
+use datafusion::error::Result;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::logical_expr::{Expr, Extension, LogicalPlan, UserDefinedLogicalNodeCore};
+use datafusion::physical_plan::ExecutionPlan;
+pub use exec::StagePlanner;
+pub use gather::gather;
+
+use super::frame::Frame;
+
+const MAX_PARTITIONS: i32 = 100_000;
+
+/// Checks a number of partitions that a user gave.
+pub fn partition_count(count: i32) -> crate::error::Result<usize> {
+    match count {
+        1..=MAX_PARTITIONS => Ok(count as usize),
+        _ => Err(crate::error::Error::invalid(format!(
+            "The number of partitions ({count}) must be between 1 and {MAX_PARTITIONS}."
+        ))),
+    }
+}
+
+/// Opens one partition of an operator's output.
+pub type Partitions =
+    Box<dyn Fn(usize, Arc<TaskContext>) -> Result<SendableRecordBatchStream> + Send + Sync>;
+
+/// Its `Debug` form is what `explain()` shows.
+pub trait Operator: fmt::Debug + Send + Sync + 'static {
+    /// A column that it adds after the input's.
+    fn added(&self) -> Option<Field> {
+        None
+    }
+
+    /// How many partitions it makes of this many.
+    fn partitions(&self, input: usize) -> usize {
+        input
+    }
+
+    /// Whether sorted input gives sorted output.
+    fn keeps_order(&self) -> bool {
+        true
+    }
+
+    /// The names of the columns that it reads.
+    fn needs(&self) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// Prepares one run. What the partitions share lives in the returned function.
+    fn start(&self, input: Arc<dyn ExecutionPlan>, output: SchemaRef) -> Result<Partitions>;
+}
+
+impl Frame {
+    pub fn stage(self, operator: impl Operator) -> crate::error::Result<Self> {
+        self.then(|input| {
+            let stage = Stage::new(Arc::unwrap_or_clone(input), Arc::new(operator))?;
+            Ok(LogicalPlan::Extension(Extension { node: Arc::new(stage) }))
+        })
+    }
+}
+
+#[derive(Debug)]
+struct Stage {
+    input: LogicalPlan,
+    operator: Arc<dyn Operator>,
+    schema: DFSchemaRef,
+}
+
+impl Stage {
+    fn new(input: LogicalPlan, operator: Arc<dyn Operator>) -> Result<Self> {
+        let added = DFSchema::try_from(Schema::new(Vec::from_iter(operator.added())))?;
+        Ok(Self { schema: Arc::new(input.schema().join(&added)?), input, operator })
+    }
+}
+
+impl UserDefinedLogicalNodeCore for Stage {
+    fn name(&self) -> &str {
+        "Stage"
+    }
+
+    fn inputs(&self) -> Vec<&LogicalPlan> {
+        vec![&self.input]
+    }
+
+    fn schema(&self) -> &DFSchemaRef {
+        &self.schema
+    }
+
+    fn expressions(&self) -> Vec<Expr> {
+        Vec::new()
+    }
+
+    fn fmt_for_explain(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{:?}", self.operator)
+    }
+
+    fn with_exprs_and_inputs(&self, _: Vec<Expr>, mut inputs: Vec<LogicalPlan>) -> Result<Self> {
+        Self::new(inputs.pop().unwrap_or_else(|| self.input.clone()), self.operator.clone())
+    }
+
+    fn necessary_children_exprs(&self, output: &[usize]) -> Option<Vec<Vec<usize>>> {
+        let (fields, needs) = (self.input.schema().fields(), self.operator.needs());
+        let used = |index: &usize| output.contains(index) || needs.contains(fields[*index].name());
+        Some(vec![(0..fields.len()).filter(used).collect()])
+    }
+}
+
+impl PartialEq for Stage {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.operator, &other.operator) && self.input == other.input
+    }
+}
+
+impl Eq for Stage {}
+
+impl PartialOrd for Stage {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        (self == other).then_some(Ordering::Equal)
+    }
+}
+
+impl Hash for Stage {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.input.hash(state);
+    }
+}
