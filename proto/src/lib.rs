@@ -5,4 +5,6 @@
 
 #![allow(clippy::large_enum_variant)]
 
-tonic::include_proto!("spark.connect");
+pub mod nesting;
+
+include!(concat!(env!("OUT_DIR"), "/spark.connect.rs"));

@@ -1,5 +1,6 @@
 //! sparkgres: a Spark Connect server for PostgreSQL.
 
+mod cli;
 mod connect;
 mod error;
 mod plan;
@@ -7,4 +8,19 @@ mod postgres;
 mod spark;
 mod sql;
 
-fn main() {}
+use std::process::ExitCode;
+
+use clap::Parser;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> ExitCode {
+    match cli::Command::parse().run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,141 @@
+//! From an HTTP/2 request to the method that answers it.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use futures::stream;
+use prost::Name;
+use sparkgres_proto as pb;
+use tonic::body::Body;
+use tonic::codegen::http::{Request, Response};
+use tonic::codegen::{BoxFuture, Service};
+use tonic::{Status, Streaming};
+
+use super::artifacts::{self, Upload};
+use super::grpc::{self, Message};
+use super::session::Session;
+use super::sessions::{Caller, Sessions};
+use super::{config, decode, execute, service, status};
+use crate::error::{Error, Result};
+
+const PREFIX: &str = "/spark.connect.SparkConnectService/";
+
+type Reply = Result<Response<Body>, Status>;
+
+#[derive(Clone)]
+pub struct Router(pub Arc<Sessions>);
+
+impl Service<Request<Body>> for Router {
+    type Response = Response<Body>;
+    type Error = Infallible;
+    type Future = BoxFuture<Response<Body>, Infallible>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<Body>) -> Self::Future {
+        let sessions = self.0.clone();
+        Box::pin(async move {
+            let reply = status::catch_panic(route(&sessions, request)).await;
+            Ok(reply.unwrap_or_else(|panic| Err(panic.into())).unwrap_or_else(Status::into_http))
+        })
+    }
+}
+
+/// Who sent a request. All requests have these fields, but share no type.
+macro_rules! caller {
+    ($request:expr) => {
+        Caller::new(
+            $request.user_context.as_ref(),
+            &$request.session_id,
+            $request.client_observed_server_side_session_id.as_deref(),
+        )?
+    };
+}
+
+async fn route(sessions: &Sessions, request: Request<Body>) -> Reply {
+    let (head, body) = request.into_parts();
+    let path = head.uri.path();
+    let mut body = grpc::requests(body);
+    match path.strip_prefix(PREFIX).unwrap_or(path) {
+        "ExecutePlan" => {
+            let request: pb::ExecutePlanRequest = first(&mut body).await?;
+            let session = sessions.open(caller!(request))?;
+            Ok(grpc::response(execute::start(session, request)?))
+        }
+        "ReattachExecute" => {
+            let request: pb::ReattachExecuteRequest = first(&mut body).await?;
+            let session = sessions.existing(caller!(request))?;
+            Ok(grpc::response(execute::reattach(session, &request)?))
+        }
+        "ReleaseExecute" => {
+            let request: pb::ReleaseExecuteRequest = first(&mut body).await?;
+            let session = sessions.existing(caller!(request))?;
+            unary(&session, service::release_execute(&session, request))
+        }
+        "AnalyzePlan" => {
+            let request: pb::AnalyzePlanRequest = first(&mut body).await?;
+            let session = sessions.open(caller!(request))?;
+            unary(&session, service::analyze(&session, request).await)
+        }
+        "Config" => {
+            let request: pb::ConfigRequest = first(&mut body).await?;
+            let session = sessions.open(caller!(request))?;
+            unary(&session, config::answer(&session, request))
+        }
+        "Interrupt" => {
+            let request: pb::InterruptRequest = first(&mut body).await?;
+            let session = sessions.open(caller!(request))?;
+            unary(&session, service::interrupt(&session, &request))
+        }
+        "FetchErrorDetails" => {
+            let request: pb::FetchErrorDetailsRequest = first(&mut body).await?;
+            let session = sessions.existing(caller!(request))?;
+            unary(&session, Ok(status::details(&session, &request.error_id)))
+        }
+        "ArtifactStatus" => {
+            let request: pb::ArtifactStatusesRequest = first(&mut body).await?;
+            let session = sessions.open(caller!(request))?;
+            unary(&session, Ok(artifacts::statuses(&session, request.names)))
+        }
+        "AddArtifacts" => {
+            let request: pb::AddArtifactsRequest = first(&mut body).await?;
+            let session = sessions.open(caller!(request))?;
+            let mut upload = Upload::new(&session);
+            upload.add(request)?;
+            while let Some(bytes) = body.message().await? {
+                upload.add(decode::message(bytes)?)?;
+            }
+            unary(&session, upload.finish())
+        }
+        "ReleaseSession" => {
+            let request: pb::ReleaseSessionRequest = first(&mut body).await?;
+            let caller = Caller::new(request.user_context.as_ref(), &request.session_id, None)?;
+            let closed = sessions.close(caller, request.allow_reconnect);
+            Ok(single(&pb::ReleaseSessionResponse {
+                session_id: request.session_id,
+                server_side_session_id: closed.map(|s| s.server_id.clone()).unwrap_or_default(),
+            })?)
+        }
+        method => {
+            let error = Error::unsupported(format_args!("the call {method}"));
+            Err(status::with_code(tonic::Code::Unimplemented, &error))
+        }
+    }
+}
+
+async fn first<M: Name + Default>(body: &mut Streaming<Bytes>) -> Result<M, Status> {
+    let bytes = body.message().await?.ok_or_else(|| Error::invalid("The call has no request."))?;
+    Ok(decode::message(bytes)?)
+}
+
+fn unary(session: &Session, response: Result<impl prost::Message>) -> Reply {
+    response.and_then(|response| single(&response)).map_err(|error| status::report(session, error))
+}
+
+fn single(response: &impl prost::Message) -> Result<Response<Body>> {
+    Ok(grpc::response(stream::iter([Ok(Message::encode(response)?)])))
+}

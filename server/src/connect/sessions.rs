@@ -1,0 +1,151 @@
+//! The server's sessions, by user and id: opening, closing and expiry.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use sparkgres_proto as pb;
+
+use super::recent::Recent;
+use super::session::{Session, invalid_handle, parse_handle};
+use crate::error::Result;
+use crate::plan::{self, Engine};
+
+const MAX_USER_BYTES: usize = 1024;
+
+#[derive(Clone, Copy)]
+pub struct Timeouts {
+    /// How long a session lives with no call and no operation.
+    pub session: Duration,
+    /// How long an operation lives with no client attached.
+    pub reattach: Duration,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Key {
+    user: String,
+    id: String,
+}
+
+/// The session that a request names.
+pub struct Caller {
+    key: Key,
+    /// The server's id for the session, if the client has seen one.
+    observed: Option<String>,
+}
+
+impl Caller {
+    pub fn new(user: Option<&pb::UserContext>, id: &str, observed: Option<&str>) -> Result<Self> {
+        parse_handle(id)?;
+        let user = user.map(|user| user.user_id.clone()).unwrap_or_default();
+        if user.len() > MAX_USER_BYTES {
+            let cause = format!("Its user id is longer than {MAX_USER_BYTES} bytes.");
+            return Err(invalid_handle("INVALID_HANDLE.FORMAT", id, &cause));
+        }
+        let observed = observed.filter(|id| !id.is_empty()).map(Into::into);
+        Ok(Self { key: Key { user, id: id.into() }, observed })
+    }
+}
+
+pub struct Sessions {
+    engine: Arc<Engine>,
+    timeouts: Timeouts,
+    table: Mutex<Table>,
+}
+
+#[derive(Default)]
+struct Table {
+    open: HashMap<Key, Arc<Session>>,
+    /// A client must learn that its settings and views are gone, not get an empty session.
+    closed: Recent<Key>,
+}
+
+impl Table {
+    fn find(&self, caller: &Caller) -> Result<Option<Arc<Session>>> {
+        let Caller { key, observed } = caller;
+        if self.closed.contains(key) {
+            let cause = "The session was stopped, or was idle for too long. Create a new one.";
+            return Err(invalid_handle("INVALID_HANDLE.SESSION_CLOSED", &key.id, cause));
+        }
+        let session = self.open.get(key);
+        if observed.is_some() && observed.as_ref() != session.map(|session| &session.server_id) {
+            let cause = "The server has restarted. Create a new session.";
+            return Err(invalid_handle("INVALID_HANDLE.SESSION_CHANGED", &key.id, cause));
+        }
+        Ok(session.inspect(|session| session.touch()).cloned())
+    }
+}
+
+impl Sessions {
+    pub fn new(engine: Arc<Engine>, timeouts: Timeouts) -> Self {
+        Self { engine, timeouts, table: Mutex::default() }
+    }
+
+    /// The caller's session, which its first call creates.
+    pub fn open(&self, caller: Caller) -> Result<Arc<Session>> {
+        let mut table = self.table.lock();
+        if let Some(session) = table.find(&caller)? {
+            return Ok(session);
+        }
+        tracing::debug!(session = caller.key.id, "session opened");
+        let state = plan::Session::new(self.engine.clone());
+        let session = Arc::new(Session::new(caller.key.id.clone(), state));
+        table.open.insert(caller.key, session.clone());
+        Ok(session)
+    }
+
+    pub fn existing(&self, caller: Caller) -> Result<Arc<Session>> {
+        self.table.lock().find(&caller)?.ok_or_else(|| {
+            invalid_handle("INVALID_HANDLE.SESSION_NOT_FOUND", &caller.key.id, "No such session.")
+        })
+    }
+
+    /// Closes the caller's session, if it is open, and returns it.
+    pub fn close(&self, caller: Caller, allow_reconnect: bool) -> Option<Arc<Session>> {
+        let mut table = self.table.lock();
+        let session = table.open.remove(&caller.key)?;
+        if !allow_reconnect {
+            table.closed.insert(caller.key);
+        }
+        drop(table);
+        session.close();
+        Some(session)
+    }
+
+    pub fn close_all(&self) {
+        let open = std::mem::take(&mut self.table.lock().open);
+        open.values().for_each(|session| session.close());
+    }
+
+    /// Frees abandoned operations and idle sessions, for as long as it is polled.
+    pub async fn expire_forever(self: &Arc<Self>) {
+        let period = self.timeouts.session.min(self.timeouts.reattach) / 10;
+        loop {
+            tokio::time::sleep(period).await;
+            // Dropping a session drops its views' plans, which needs the stack of a worker.
+            let sessions = self.clone();
+            if let Err(error) = tokio::spawn(async move { sessions.expire() }).await {
+                tracing::error!(%error, "sessions could not be expired");
+            }
+        }
+    }
+
+    fn expire(&self) {
+        let mut table = self.table.lock();
+        let idle = |_: &Key, session: &mut Arc<Session>| {
+            session.abandon_detached(self.timeouts.reattach);
+            // A call in progress holds a reference.
+            if Arc::strong_count(session) > 1 || session.has_operations() {
+                session.touch();
+            }
+            session.idle_time() > self.timeouts.session
+        };
+        let expired: Vec<_> = table.open.extract_if(idle).collect();
+        for (key, _) in &expired {
+            tracing::info!(session = key.id, "idle session closed");
+            table.closed.insert(key.clone());
+        }
+        drop(table);
+    }
+}
