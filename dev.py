@@ -22,7 +22,7 @@ sys.path.insert(0, str(CLIENT_TESTS))
 from harness.cache import CACHE, cached  # noqa: E402
 
 COMMANDS = {
-    "demo": ["-m", "harness.demo"],
+    "demo": ["-u", "-m", "harness.demo"],
     "test": ["-m", "harness.checks"],
     "pytest": ["-m", "pytest", "-c", str(CLIENT_TESTS / "pytest.ini")],
     "record": ["-m", "harness.record"],
