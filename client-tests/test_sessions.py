@@ -34,6 +34,11 @@ def test_settings_are_set_read_and_unset(spark):
     assert spark.conf.isModifiable("spark.sql.session.timeZone")
 
 
+def test_the_callers_default_replaces_the_settings_own(spark):
+    assert spark.conf.get("spark.sql.caseSensitive") == "false"
+    assert spark.conf.get("spark.sql.caseSensitive", None) is None
+
+
 def test_a_bad_setting_is_refused_and_the_old_value_stays(spark):
     spark.conf.set("spark.sql.session.timeZone", "Asia/Tokyo")
     with pytest.raises(PySparkException, match="Mars/Olympus"):

@@ -1,5 +1,7 @@
 //! The Config call: `spark.conf` in the client.
 
+use std::collections::HashMap;
+
 use sparkgres_proto as pb;
 use sparkgres_proto::config_request::operation::OpType;
 
@@ -29,8 +31,10 @@ pub fn answer(session: &Session, request: pb::ConfigRequest) -> Result<pb::Confi
             }
         }
         OpType::GetWithDefault(get) => {
+            // The caller's default takes the place of the setting's own.
+            let set: HashMap<_, _> = config.all().into_iter().collect();
             for pb::KeyValue { key, value: default } in get.pairs {
-                let value = config.get(&key).or(default);
+                let value = set.get(&key).cloned().or(default);
                 reply(key, value);
             }
         }

@@ -90,6 +90,8 @@ impl Sessions {
         }
         tracing::debug!(session = caller.key.id, "session opened");
         let state = plan::Session::new(self.engine.clone());
+        // Otherwise PySpark ends a long error with the heading of a JVM stack trace.
+        state.config().set("spark.sql.connect.serverStacktrace.enabled", "false")?;
         let session = Arc::new(Session::new(caller.key.id.clone(), state));
         table.open.insert(caller.key, session.clone());
         Ok(session)
