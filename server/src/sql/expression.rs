@@ -103,6 +103,10 @@ impl Parser<'_> {
                 self.position = start;
                 return Ok(left);
             };
+            if name.starts_with(">>") && !self.source[self.token(start).start..].starts_with(name) {
+                self.position = start + 1;
+                return Err(self.expected("an expression"));
+            }
             let right = self.subtree(|parser| parser.operation(binding))?;
             self.grow()?;
             left = match name {

@@ -3,6 +3,7 @@
 use itertools::Itertools;
 use sparkgres_proto::{self as pb, Expression};
 
+use super::nodes;
 use super::parser::Parser;
 use crate::error::{Error, Result};
 
@@ -23,7 +24,8 @@ impl Parser<'_> {
                     is_plain = false;
                     factor
                 }
-                None => vec![parser.key_set(&mut keys)?],
+                None if parser.eat("( )") => vec![Set::new()],
+                None => vec![vec![position_of(parser.expression()?, &mut keys)]],
             };
             check_count(sets.len().saturating_mul(factor.len()))?;
             let pairs = sets.iter().cartesian_product(&factor);
@@ -75,17 +77,18 @@ impl Parser<'_> {
     fn key_set(&mut self, keys: &mut Vec<Expression>) -> Result<Set> {
         let members = match self.eat("( )") {
             true => Vec::new(),
-            false if self.at("(") => super::nodes::members(self.expression()?),
+            false if self.at("(") => nodes::members(self.expression()?),
             false => vec![self.expression()?],
         };
-        let position_of = |member| {
-            keys.iter().position(|key| *key == member).unwrap_or_else(|| {
-                keys.push(member);
-                keys.len() - 1
-            })
-        };
-        Ok(members.into_iter().map(position_of).collect())
+        Ok(members.into_iter().map(|member| position_of(member, keys)).collect())
     }
+}
+
+fn position_of(key: Expression, keys: &mut Vec<Expression>) -> usize {
+    keys.iter().position(|known| *known == key).unwrap_or_else(|| {
+        keys.push(key);
+        keys.len() - 1
+    })
 }
 
 fn rollup(elements: &[Set]) -> Result<Vec<Set>> {

@@ -120,7 +120,7 @@ impl Parser<'_> {
             }
             if amount.contains(char::is_alphabetic) {
                 let message = "The amount before an interval's unit must be a plain number.";
-                return Err(self.error(start, "INVALID_INTERVAL_FORMAT.INVALID_VALUE", message));
+                return Err(self.plain_error(start, message));
             }
             parts.push(format!("{amount} {}", self.advance().text));
         }

@@ -25,6 +25,7 @@ mod window;
 use sparkgres_proto as pb;
 
 use crate::error::Result;
+use crate::spark::types::Type;
 use parser::Parser;
 pub use statement::Statement;
 
@@ -36,6 +37,9 @@ pub struct Parsed {
 
 /// A list of fields such as `a INT NOT NULL, b: array<string>`, or any single type.
 pub fn parse_schema(text: &str) -> Result<pb::DataType> {
+    if text.trim().is_empty() {
+        return Ok(Type::record([]).to_proto());
+    }
     parse_type(text).or_else(|as_type| {
         Parser::whole(text, |parser| match parser.at_nested_type() {
             true => Err(as_type),

@@ -10,6 +10,7 @@ use crate::error::{Error, Result};
 const CLAUSES: &str = "FROM WHERE GROUP HAVING QUALIFY WINDOW ORDER SORT CLUSTER DISTRIBUTE LIMIT \
                        OFFSET UNION EXCEPT MINUS INTERSECT LATERAL SELECT PIVOT UNPIVOT \
                        TABLESAMPLE FOR USING";
+const SET_WORDS: &str = "UNION EXCEPT MINUS INTERSECT";
 /// Words that are never a table's alias.
 const JOINERS: &str = "ANTI CROSS EXCEPT FULL INNER INTERSECT JOIN LATERAL LEFT MINUS NATURAL ON \
                        RIGHT SEMI UNION USING";
@@ -77,18 +78,15 @@ impl Parser<'_> {
         if self.at("(") { self.enclosed_list(Self::declared_name) } else { Ok(Vec::new()) }
     }
 
-    /// Whether an alias without `AS` comes next.
+    /// Whether a column's alias without `AS` comes next.
     pub fn at_alias(&self) -> bool {
         let is_last = self.ahead(1).ends_item() || self.ahead(1).is("FROM");
-        self.peek().is_name() && (!self.at_one_of(CLAUSES) || is_last && !self.at_set_operator())
+        self.peek().is_name() && (!self.at_one_of(CLAUSES) || is_last && !self.at_one_of(SET_WORDS))
     }
 
     pub fn at_table_alias(&self) -> bool {
-        self.at_alias() && !self.at_one_of(JOINERS)
-    }
-
-    fn at_set_operator(&self) -> bool {
-        self.at_one_of("UNION EXCEPT MINUS INTERSECT")
+        let opens_clause = self.at_one_of(CLAUSES) && !self.ahead(1).ends_item();
+        self.peek().is_name() && !opens_clause && !self.at_one_of(JOINERS)
     }
 
     pub fn at_one_of(&self, words: &str) -> bool {

@@ -209,6 +209,15 @@ impl<'a> Parser<'a> {
 
     /// An error at the token with the given index.
     pub fn error(&self, index: usize, condition: &'static str, message: &str) -> Error {
+        Error::new(Class::Parse, condition, self.located(index, message))
+    }
+
+    /// The same, for a mistake to which Spark gives no condition.
+    pub fn plain_error(&self, index: usize, message: &str) -> Error {
+        Error::plain(Class::Parse, self.located(index, message))
+    }
+
+    fn located(&self, index: usize, message: &str) -> String {
         let (before, after) = self.source.split_at(self.token(index).start);
         let line = before.matches('\n').count() + 1;
         let before = before.rsplit('\n').next().unwrap_or_default();
@@ -219,7 +228,7 @@ impl<'a> Parser<'a> {
             message.extend(after.chars().take_while(|c| *c != '\n').take(CONTEXT));
             message += &format!("\n{}^^^\n", "-".repeat(column.min(CONTEXT)));
         }
-        Error::new(Class::Parse, condition, message)
+        message
     }
 
     /// One misplaced quote turns a password into any kind of token, so such text is never shown.

@@ -6,6 +6,7 @@ use pb::relation::RelType;
 use pb::set_operation::SetOpType;
 use sparkgres_proto::{self as pb, Expression, Relation};
 
+use super::lexer::{Kind, Token};
 use super::nodes::{balance, boxed, members, named_table, relation, slice, star};
 use super::parser::{MAX_DEPTH, Parser};
 use super::window::sort_key;
@@ -37,10 +38,7 @@ impl Parser<'_> {
         for index in start..start + MAX_DEPTH {
             let (token, next) = (self.token(index), self.token(index + 1));
             if !token.is("(") {
-                let has_operand = !next.ends_item() && !next.is_any(&["=", ".", "IS", "AS"]);
-                return has_operand
-                    && (token.is_any(&["SELECT", "VALUES"])
-                        || token.is_any(&["WITH", "TABLE", "FROM"]) && next.is_name());
+                return opens_query(token, next);
             }
             if !self.token(self.after(index)).is_any(&AFTER_QUERY) {
                 break;
@@ -83,6 +81,11 @@ impl Parser<'_> {
         let body = self.subtree(|parser| {
             let body = parser.unions()?;
             let ordered = parser.ordering(body)?;
+            if ["SORT BY", "DISTRIBUTE BY", "CLUSTER BY"].iter().any(|phrase| parser.at(phrase)) {
+                let message = "Of the ordering clauses, only DISTRIBUTE BY and SORT BY combine.";
+                let condition = "UNSUPPORTED_FEATURE.COMBINATION_QUERY_RESULT_CLAUSES";
+                return Err(parser.error(parser.position, condition, message));
+            }
             parser.window_clause()?;
             parser.limits(ordered)
         })?;
@@ -216,6 +219,19 @@ impl Parser<'_> {
             (None, None) => input,
             (limit, offset) => slice(input, limit, offset),
         })
+    }
+}
+
+/// Tells the first word of a query from a column of the same name.
+fn opens_query(word: Token, next: Token) -> bool {
+    if next.is_any(&["IS", "IN", "AS", "AND", "OR", "LIKE", "BETWEEN"]) {
+        false
+    } else if word.is("SELECT") {
+        next.kind != Kind::Symbol || next.is_any(&["*", "(", "-", "+", "~", "!", ":", "?"])
+    } else if word.is("VALUES") {
+        next.is("(") || matches!(next.kind, Kind::Number | Kind::Text)
+    } else {
+        word.is_any(&["WITH", "TABLE", "FROM"]) && next.is_name() && !next.is("NOT")
     }
 }
 

@@ -107,7 +107,7 @@ impl Parser<'_> {
         self.expect(")")?;
         if !(0.0..=1.0).contains(&fraction) {
             let message = format!("The sampling fraction {fraction} is not between 0 and 1.");
-            return Err(self.error(start, "INVALID_FRACTION_VALUE", &message));
+            return Err(self.plain_error(start, &message));
         }
         Ok(relation(RelType::Sample(Box::new(pb::Sample {
             input: boxed(input),

@@ -188,7 +188,7 @@ impl Parser<'_> {
         }
         if self.at("IF NOT EXISTS") {
             let message = "A temporary view takes OR REPLACE, but not IF NOT EXISTS.";
-            return Err(self.error(self.position, "PARSE_SYNTAX_ERROR", message));
+            return Err(self.plain_error(self.position, message));
         }
         let name = self.table_name()?;
         let mut columns = Vec::new();
@@ -198,7 +198,10 @@ impl Parser<'_> {
             if self.at("(") {
                 columns = self.enclosed_list(|parser| {
                     let column = parser.declared_name()?;
-                    parser.clause("COMMENT", Self::string).map(|_| column)
+                    match parser.at("COMMENT") {
+                        true => Err(Error::unsupported("comments on a view's columns")),
+                        false => Ok(column),
+                    }
                 })?;
             }
             self.clause("COMMENT", Self::string)?;

@@ -38,6 +38,7 @@ fn operators_bind_as_in_spark() {
         ("CASE a WHEN 1 THEN b END", "CASE WHEN a = 1 THEN b END"),
         ("trim(LEADING 'x' FROM a)", "ltrim('x', a)"),
         ("dateadd(DAY, 1, a)", "timestampadd(DAY, 1, a)"),
+        ("(values > 1) OR (table IN (1))", "`values` > 1 OR `table` IN (1)"),
         ("INTERVAL -'-1' DAY", "INTERVAL '1 DAY'"),
         ("end + order + interval limit", "`end` + `order` + `interval` AS `limit`"),
     ] {
@@ -72,6 +73,7 @@ fn literals_have_sparks_types() {
 fn a_schema_is_a_type_or_a_list_of_fields() {
     let schema = |text| Type::from_proto(&parse_schema(text).unwrap()).unwrap();
     assert_eq!(schema("date"), Type::Date);
+    assert_eq!(schema(""), schema("struct<>"));
     assert_eq!(
         schema("date date NOT NULL, `a b`: array<map<int,dec>>"),
         schema("struct<date: DATE NOT NULL, `a b` ARRAY<MAP<INTEGER, DECIMAL(10, 0)>>>")
@@ -85,6 +87,7 @@ fn shorthand_clauses_are_spelled_out() {
     for (short, long) in [
         ("GROUP BY a, b WITH CUBE", "GROUP BY GROUPING SETS ((a, b), a, b, ())"),
         ("GROUP BY a, ROLLUP(b, c)", "GROUP BY GROUPING SETS ((a, b, c), (a, b), (a))"),
+        ("WHERE from = 1", "WHERE `from` = 1"),
         (", u JOIN v USING (a)", "CROSS JOIN u INNER JOIN v USING (a)"),
         ("UNION TABLE u INTERSECT TABLE v", "UNION DISTINCT (TABLE u INTERSECT TABLE v)"),
         ("QUALIFY f() OVER (ORDER BY a) = 1", "WINDOW w AS (ORDER BY a) QUALIFY f() OVER w = 1"),
@@ -100,6 +103,7 @@ fn mistakes_have_sparks_conditions() {
         (" -- nothing", "PARSE_EMPTY_STATEMENT"),
         ("SELECT 'a", "PARSE_SYNTAX_ERROR"),
         ("SELECT a FROM t ORDER BY a FETCH FIRST 1 ROWS ONLY", "PARSE_SYNTAX_ERROR"),
+        ("SELECT 1 > > 2", "PARSE_SYNTAX_ERROR"),
         ("SELECT 1; SELECT 2", "PARSE_SYNTAX_ERROR"),
         ("SELECT 1 /* a", "UNCLOSED_BRACKETED_COMMENT"),
         ("SELECT 128Y", "INVALID_NUMERIC_LITERAL_RANGE"),
