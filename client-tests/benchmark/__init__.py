@@ -1,0 +1,1 @@
+"""Measures sparkgres beside other ways to move data between PostgreSQL and Python."""

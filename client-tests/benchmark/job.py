@@ -1,0 +1,47 @@
+"""The messages between the benchmark and the process that takes one measurement."""
+
+from dataclasses import dataclass, field
+from urllib.parse import quote
+
+# The column on which tuned peers partition each large table.
+PARTITION_KEYS = {"lineitem": "l_orderkey", "orders": "o_orderkey"}
+TPCH_TABLES = "region nation part supplier partsupp customer orders lineitem".split()
+
+
+@dataclass
+class Job:
+    engine: str
+    workload: str
+    runs: int
+    parallelism: int
+    # A folder for files that several jobs share.
+    scratch: str
+    # host, port, dbname, user and password.
+    login: dict[str, str] = field(repr=False)
+    # The table that is read whole, or written to.
+    table: str
+    queries: list[str]
+    # PostgreSQL's own count of rows, for the table or for each query.
+    expected_rows: list[int]
+    last_order_key: int
+    # A running server, or else the command that starts one.
+    remote: str = ""
+    server_command: list[str] = field(default_factory=list)
+
+    @property
+    def url(self) -> str:
+        part = {name: quote(value, safe="") for name, value in self.login.items()}
+        return "postgresql://{user}:{password}@{host}:{port}/{dbname}".format(**part)
+
+
+@dataclass
+class Result:
+    engine: str
+    workload: str
+    unit: str
+    # The median of the samples, or None with the reason in `note`.
+    value: float | None = None
+    # One list a run, with one figure for each of the workload's queries.
+    samples: list[list[float]] = field(default_factory=list)
+    note: str = ""
+    failed: bool = False

@@ -1,0 +1,119 @@
+"""Runs the chosen workloads on one engine after another, each measurement in a new process."""
+
+import argparse
+import contextlib
+import json
+import os
+import signal
+import statistics
+import subprocess
+import sys
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from pathlib import Path
+
+from benchmark.dataset import Dataset
+from benchmark.engines import ENGINES, Missing
+from benchmark.job import Job, Result
+from benchmark.process import ServerProcess
+from benchmark.report import figure
+from benchmark.workloads import WORKLOADS
+
+
+class Runner:
+    def __init__(self, options: argparse.Namespace, dataset: Dataset, scratch: str) -> None:
+        self._options = options
+        self._dataset = dataset
+        self._scratch = scratch
+
+    def results(self, engine: str) -> Iterator[Result]:
+        names = [n for n in self._options.workloads if ENGINES[engine].can_run(WORKLOADS[n])]
+        remote = self._options.remote.get(engine, "")
+        find_command = ENGINES[engine].server_command
+        try:
+            command = find_command(self._options) if names and find_command and not remote else []
+        except Missing as missing:
+            print(f"Leaving out {engine}: {missing}", flush=True)
+            yield from (Result(engine, n, WORKLOADS[n].unit, note=str(missing)) for n in names)
+            return
+
+        # The timed workloads share one server, which is gone before any other is started.
+        timed = [name for name in names if WORKLOADS[name].measure == "time"]
+        with contextlib.ExitStack() as stack:
+            if timed and command:
+                try:
+                    remote = stack.enter_context(ServerProcess(command, self._scratch)).url
+                except RuntimeError as error:
+                    print(f"Leaving out {engine}: {error}", flush=True)
+                    note = "The server did not start."
+                    for name in names:
+                        yield Result(engine, name, WORKLOADS[name].unit, note=note, failed=True)
+                    return
+            for name in timed:
+                yield self._measure(engine, name, remote, [])
+        for name in names:
+            if name not in timed:
+                yield self._measure(engine, name, "", command)
+
+    def _measure(self, engine: str, name: str, remote: str, command: list[str]) -> Result:
+        workload = WORKLOADS[name]
+        print(f"{engine:<11}{name:<14}", end="", flush=True)
+        result = Result(engine, name, workload.unit)
+        if workload.measure != "time" and not command:
+            result.note = "Not measured on a server that is already running."
+        elif workload.measure == "memory" and sys.platform != "linux":
+            result.note = "Peak memory is measured on Linux only."
+        else:
+            job = replace(self._job(engine, name), remote=remote, server_command=command)
+            try:
+                result.samples = self._run_worker(job)
+                result.value = statistics.median(map(sum, result.samples))
+            except RuntimeError as error:
+                note = " ".join(str(error).split())
+                # Some peers repeat the connection string in their errors.
+                for secret in filter(None, [job.url, job.login["password"]]):
+                    note = note.replace(secret, "***")
+                result.note, result.failed = note[:300], True
+        print(result.note if result.value is None else figure(result), flush=True)
+        return result
+
+    def _job(self, engine: str, name: str) -> Job:
+        info, workload = self._dataset.pg.info, WORKLOADS[name]
+        parts = ("host", "port", "dbname", "user", "password")
+        return Job(
+            engine,
+            name,
+            runs=self._options.runs,
+            parallelism=self._options.parallelism,
+            scratch=self._scratch,
+            login={part: str(getattr(info, part)) for part in parts},
+            table=self._dataset.table(workload),
+            queries=self._dataset.queries(workload),
+            expected_rows=self._dataset.expected_rows(workload),
+            last_order_key=self._dataset.last_order_key,
+        )
+
+    def _run_worker(self, job: Job) -> list[list[float]]:
+        answer_file = Path(self._scratch, f"{job.engine}-{job.workload}.json")
+        python = self._options.peers_venv / "bin/python"
+        with subprocess.Popen(
+            [python, "-W", "ignore", "-m", "benchmark.worker", answer_file],
+            cwd=Path(__file__).parents[1],
+            stdin=subprocess.PIPE,
+            text=True,
+            start_new_session=True,
+        ) as worker:
+            try:
+                worker.communicate(json.dumps(asdict(job)), timeout=self._options.timeout)
+            except subprocess.TimeoutExpired:
+                raise RuntimeError(f"Not done after {self._options.timeout} s.") from None
+            finally:
+                # The worker's group holds any server that it has started.
+                with contextlib.suppress(ProcessLookupError):
+                    os.killpg(worker.pid, signal.SIGKILL)
+        if not answer_file.exists():
+            raise RuntimeError(f"The client process ended with status {worker.returncode}.")
+        answer = json.loads(answer_file.read_text())
+        if "error" in answer:
+            raise RuntimeError(answer["error"])
+        return answer["samples"]
