@@ -20,7 +20,7 @@ use super::ipc::{self, Encoded, Encoder};
 use super::operation::{Operation, Reader, invalid_cursor};
 use super::regroup::Regrouped;
 use super::session::{Session, parse_handle};
-use super::{decode, status};
+use super::{decode, planning, status};
 use crate::error::{Class, Error, Result};
 use crate::plan::{Job, Rows};
 use crate::spark::types::Type;
@@ -146,12 +146,12 @@ impl Execution {
         let job = Job::new(self.session.state.clone(), id.to_string(), cancel.clone())?;
         match plan.op_type {
             Some(OpType::Root(relation)) => {
-                let rows = job.run(relation).await?;
+                let rows = planning::aside(job.run(relation)).await?;
                 let encoder = Encoder::new(&rows.fields, job.settings().zone);
                 self.send_rows(rows, &encoder).await?;
             }
             Some(OpType::Command(command)) => {
-                if let relation @ Some(_) = job.command(command).await? {
+                if let relation @ Some(_) = planning::aside(job.command(command)).await? {
                     let result = response::SqlCommandResult { relation };
                     self.send(Some(ResponseType::SqlCommandResult(result))).await?;
                 }

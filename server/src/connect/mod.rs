@@ -12,6 +12,7 @@ mod execute;
 mod grpc;
 mod ipc;
 mod operation;
+mod planning;
 mod recent;
 mod regroup;
 mod router;

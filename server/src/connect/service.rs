@@ -8,8 +8,8 @@ use sparkgres_proto::release_execute_request::Release;
 use tokio_util::sync::CancellationToken;
 use uuid::Uuid;
 
-use super::decode;
 use super::session::{Session, parse_handle};
+use super::{decode, planning};
 use crate::error::{Error, Result};
 use crate::plan::Job;
 
@@ -31,7 +31,7 @@ pub async fn analyze(
             let job = Job::new(session.state.clone(), Uuid::new_v4().to_string(), cancel.clone())?;
             // This future is dropped if the client goes away.
             let guard = cancel.drop_guard();
-            let result = job.analyze(question).await;
+            let result = planning::aside(job.analyze(question)).await;
             guard.disarm();
             result?
         }
