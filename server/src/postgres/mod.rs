@@ -1,3 +1,83 @@
 //! PostgreSQL as a source.
+//!
+//! [`open`] parses the `options`, asks the `catalog` for the columns and returns a table for
+//! DataFusion. Its `scan` renders filters through `pushdown` into `sql`, borrows connections from
+//! the query's [`Scope`], and decodes binary COPY with the `codec`.
 
-pub mod codec;
+mod catalog;
+mod codec;
+mod connection;
+mod options;
+mod pool;
+mod pushdown;
+mod scan;
+mod scope;
+mod sql;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use datafusion::catalog::TableProvider;
+use itertools::Itertools;
+
+pub use self::pool::Databases;
+pub use self::scope::Scope;
+use crate::error::{Error, Result};
+use crate::spark::settings::Settings;
+use crate::spark::types::{Field, Type};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    Jdbc,
+    Postgres,
+}
+
+/// What the user gave to `spark.read`.
+pub struct ReadRequest {
+    pub format: Format,
+    pub options: BTreeMap<String, String>,
+    pub predicates: Vec<String>,
+    /// The struct given to `.schema()`.
+    pub schema: Option<Type>,
+}
+
+pub struct Source {
+    pub fields: Vec<Field>,
+    /// Its schema is the Arrow form of `fields`.
+    pub provider: Arc<dyn TableProvider>,
+}
+
+/// Checks the options and reads the source's columns from PostgreSQL.
+pub async fn open(scope: &Arc<Scope>, request: ReadRequest) -> Result<Source> {
+    let options = options::ReadOptions::parse(&request, scope.settings())?;
+    let relation = scope.unless_cancelled(catalog::describe(scope, &options)).await?;
+    let field = |column: &catalog::Column| Field {
+        metadata: (request.format == Format::Jdbc).then(|| column.metadata(options.prefer_ntz)),
+        ..Field::new(&column.name, column.ty.clone(), true)
+    };
+    let fields = relation.columns.iter().map(field).collect_vec();
+    if let Some(Type::Struct(given)) = &request.schema {
+        check_schema(given, &fields, scope.settings())?;
+    }
+    let table = scan::Table::new(Arc::clone(scope), options, relation)?;
+    Ok(Source { fields, provider: Arc::new(table) })
+}
+
+/// As in Spark, `.schema()` may only repeat what the database says.
+fn check_schema(given: &[Field], actual: &[Field], settings: &Settings) -> Result<()> {
+    let same = |(a, b): (&Field, &Field)| {
+        settings.same_name(&a.name, &b.name) && a.ty.as_nullable() == b.ty
+    };
+    if given.len() == actual.len() && given.iter().zip(actual).all(same) {
+        return Ok(());
+    }
+    let ddl =
+        |fields: &[Field]| fields.iter().map(|f| format!("{} {}", f.name, f.ty.sql())).join(", ");
+    let message = format!(
+        "The schema given ({}) is not the one in PostgreSQL ({}). Leave out .schema(), and change \
+         a column's type with the option `customSchema`.",
+        ddl(given),
+        ddl(actual)
+    );
+    Err(Error::analysis("USER_SPECIFIED_AND_ACTUAL_SCHEMA_MISMATCH", message))
+}

@@ -1,0 +1,200 @@
+//! A column: what is selected for it, how that is decoded, and the Spark type that it ends as.
+
+use arrow::array::{ArrayRef, new_empty_array};
+use serde_json::json;
+
+use super::Attribute;
+use super::types::{Kind, PgType};
+use crate::error::Result;
+use crate::postgres::codec::{Decimal, Encoding};
+use crate::postgres::connection::Described;
+use crate::postgres::sql::Sql;
+use crate::spark::cast::{Mode, cast_array};
+use crate::spark::types::{MAX_PRECISION, Type};
+use crate::spark::zone::Zone;
+
+/// Spark's type for a `numeric` with no declared precision.
+const UNCONSTRAINED: Decimal = Decimal { precision: MAX_PRECISION, scale: 18, rounds: true };
+/// The most that PostgreSQL allows; the catalog records any number that was declared.
+const MAX_DIMENSIONS: usize = 6;
+
+/// How far a column's own comparisons agree with Spark's, which go by bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Collation {
+    #[default]
+    Unknown,
+    /// Equality agrees.
+    Deterministic,
+    /// Order agrees too.
+    Bytewise,
+}
+
+#[derive(Debug)]
+pub struct Column {
+    pub name: String,
+    pub pg: PgType,
+    pub collation: Collation,
+    /// False for a domain, and for an expression, which may be one.
+    pub is_base_type: bool,
+    pub selected: Sql,
+    pub encoding: Encoding,
+    pub ty: Type,
+    described: Described,
+}
+
+/// How a value is fetched: after these casts in PostgreSQL, in this encoding.
+type Fetch = (&'static [(&'static str, &'static str)], Encoding);
+
+const TEXT: (&str, &str) = ("text", "text[]");
+const INT8: (&str, &str) = ("int8", "int8[]");
+const NUMERIC: (&str, &str) = ("numeric", "numeric[]");
+const FLOAT8: (&str, &str) = ("float8", "float8[]");
+
+impl Column {
+    pub(super) fn new(
+        described: Described,
+        pg: PgType,
+        attribute: Attribute,
+        prefer_ntz: bool,
+        custom: Option<&Type>,
+    ) -> Result<Self> {
+        let (mut wanted, mut depth) = (custom, 0);
+        while let Some(Type::Array(element, _)) = wanted {
+            (wanted, depth) = (Some(&**element), depth + 1);
+        }
+        let name = Sql::column(&described.name);
+        let depth = if custom.is_some() { depth } else { attribute.dimensions };
+        let (selected, encoding) = if !pg.is_array {
+            match fetch(&pg.kind, wanted, prefer_ntz, false) {
+                (&[TEXT], encoding) => (name.printed(), encoding),
+                (casts, encoding) => (casts.iter().fold(name, |sql, ty| sql.cast(ty.0)), encoding),
+            }
+        } else if custom == Some(&Type::String) {
+            (name.printed(), Encoding::Text)
+        } else {
+            let (casts, element) = fetch(&pg.kind, wanted, prefer_ntz, true);
+            let casts_differ = casts == [TEXT] && matches!(pg.kind, Kind::Inet | Kind::Bool);
+            let name = if casts_differ { name.printed() } else { name };
+            let encoding = Encoding::Array(Box::new(element), depth.clamp(1, MAX_DIMENSIONS));
+            (casts.iter().fold(name, |sql, ty| sql.cast(ty.1)), encoding)
+        };
+        let column = Self {
+            name: described.name.clone(),
+            collation: attribute.collation,
+            is_base_type: attribute.declared_type == described.type_oid,
+            ty: custom.map_or_else(|| encoding.ty(), Type::as_nullable),
+            pg,
+            selected,
+            encoding,
+            described,
+        };
+        column.convert(new_empty_array(&column.encoding.ty().arrow()))?;
+        Ok(column)
+    }
+
+    /// From the decoded type to the one that `customSchema` asks for.
+    pub fn convert(&self, decoded: ArrayRef) -> Result<ArrayRef> {
+        let from = self.encoding.ty();
+        if from == self.ty {
+            return Ok(decoded);
+        }
+        cast_array(&decoded, &from, &self.ty, Mode::Ansi, Zone::UTC).map_err(|error| {
+            let Self { name, ty, .. } = self;
+            error.map_message(|cause| format!("Cannot read column `{name}` as {ty}. {cause}"))
+        })
+    }
+
+    /// Whether a fresh description gives this column the type that it was planned with.
+    pub fn is_described_by(&self, now: &Described) -> bool {
+        (self.described.type_oid, self.described.type_modifier) == (now.type_oid, now.type_modifier)
+    }
+
+    /// What Spark's JDBC source puts in the field's metadata.
+    pub fn metadata(&self, prefer_ntz: bool) -> String {
+        let PgType { name, kind, is_array } = &self.pg;
+        let modifier = self.described.type_modifier;
+        let scale = match kind {
+            Kind::Float4 => 8,
+            Kind::Float8 => 17,
+            Kind::Numeric(Some((_, scale))) => *scale,
+            Kind::Time | Kind::Timetz | Kind::Timestamp | Kind::Timestamptz if modifier < 0 => 6,
+            Kind::Time | Kind::Timetz | Kind::Timestamp | Kind::Timestamptz => modifier,
+            _ => 0,
+        };
+        let mut metadata = json!({
+            "isSigned": kind.is_number(),
+            "isTimestampNTZ": prefer_ntz,
+            "jdbcClientType": name,
+            "scale": scale,
+        });
+        let declared = match kind {
+            Kind::Char(Some(length)) => Some(format!("char({length})")),
+            Kind::Varchar(Some(length)) => Some(format!("varchar({length})")),
+            Kind::Varchar(None) | Kind::Name | Kind::Enum(_) => {
+                Some(format!("varchar({})", i32::MAX))
+            }
+            _ => None,
+        };
+        if let Some(declared) = declared.filter(|_| self.ty == Type::String && !is_array) {
+            metadata["__CHAR_VARCHAR_TYPE_STRING"] = declared.into();
+        }
+        if matches!(kind, Kind::Time | Kind::Timetz) && !is_array {
+            metadata["logical_time_type"] = true.into();
+        }
+        metadata.to_string()
+    }
+}
+
+/// What this leaves different from the `wanted` type, Spark's cast does afterwards.
+fn fetch(kind: &Kind, wanted: Option<&Type>, prefer_ntz: bool, in_array: bool) -> Fetch {
+    let ntz = |default| wanted.map_or(default, |ty| *ty == Type::TimestampNtz);
+    let encoding = match (kind, wanted) {
+        (Kind::Text | Kind::Varchar(_) | Kind::Char(_) | Kind::Name, _) => Encoding::Text,
+        (Kind::Json | Kind::Enum(_), _) => Encoding::Text,
+        (Kind::Jsonb, _) => Encoding::Jsonb,
+        (Kind::Uuid, _) => Encoding::Uuid,
+        (_, Some(Type::String)) | (Kind::Inet | Kind::Other, _) => {
+            return (&[TEXT], Encoding::Text);
+        }
+        (Kind::Bool, _) => Encoding::Bool,
+        (Kind::Int2, _) => Encoding::Int2,
+        (Kind::Int4, _) => Encoding::Int4,
+        (Kind::Int8, _) => Encoding::Int8,
+        (Kind::Oid, _) if in_array => return (&[INT8], Encoding::Int8),
+        (Kind::Oid, _) => {
+            let decimal = Decimal { precision: 20, scale: 0, rounds: false };
+            return (&[INT8, NUMERIC], Encoding::Numeric(decimal));
+        }
+        // JDBC widens the printed digits, so 1.1 stays 1.1.
+        (Kind::Float4, Some(Type::Double | Type::Decimal(..))) => {
+            return (&[TEXT, FLOAT8], Encoding::Float8);
+        }
+        (Kind::Float4, _) => Encoding::Float4,
+        (Kind::Float8, _) => Encoding::Float8,
+        (Kind::Numeric(_), Some(Type::Float | Type::Double)) => {
+            return (&[FLOAT8], Encoding::Float8);
+        }
+        (Kind::Numeric(declared), Some(&Type::Decimal(precision, scale))) => {
+            let rounds = declared.is_none_or(|(_, declared)| declared > scale.into());
+            Encoding::Numeric(Decimal { precision, scale, rounds })
+        }
+        (Kind::Numeric(declared), _) => Encoding::Numeric(declared.map_or(UNCONSTRAINED, decimal)),
+        (Kind::Bytea, _) => Encoding::Bytea,
+        (Kind::Bit { single: true }, _) => Encoding::Bit,
+        (Kind::Bit { .. }, _) => return (&[TEXT], Encoding::Bytea),
+        (Kind::Date, _) => Encoding::Date,
+        (Kind::Timestamp, _) => Encoding::Timestamp { ntz: ntz(prefer_ntz) },
+        (Kind::Timestamptz, _) => Encoding::Timestamp { ntz: ntz(false) },
+        (Kind::Time, _) => Encoding::Time { ntz: ntz(prefer_ntz) },
+        (Kind::Timetz, _) => Encoding::Timetz,
+        (Kind::Void, _) => Encoding::Void,
+    };
+    (&[], encoding)
+}
+
+/// The scale is kept as far as Spark has one so large, and no value is rounded.
+fn decimal((precision, scale): (i32, i32)) -> Decimal {
+    let most = i32::from(MAX_PRECISION);
+    let precision = (precision - scale.min(0)).max(scale).clamp(1, most);
+    Decimal { precision: precision as u8, scale: scale.clamp(0, most) as u8, rounds: false }
+}

@@ -1,0 +1,213 @@
+//! What PostgreSQL says of a source: its columns, their types, and how much there is to read.
+
+mod column;
+mod estimate;
+mod types;
+
+use std::collections::{HashMap, HashSet};
+use std::str::FromStr;
+use std::sync::Arc;
+
+use itertools::Itertools;
+
+pub use self::column::{Collation, Column};
+pub use self::estimate::{Estimate, Heap, estimate};
+pub use self::types::Kind;
+use self::types::PgType;
+use super::connection::{Connection, Described, Row, Server};
+use super::options::ReadOptions;
+use super::scope::Scope;
+use super::sql::{Select, Sql};
+use crate::error::{Error, Result};
+use crate::spark::settings::Settings;
+
+/// The rows looked at to learn an array's dimensions, and the most that PostgreSQL may expect
+/// fetching them to cost.
+const SAMPLE_ROWS: i64 = 1000;
+const SAMPLE_COST: f64 = 10_000.0;
+
+#[derive(Debug)]
+pub struct Relation {
+    pub columns: Vec<Column>,
+    pub server: Server,
+}
+
+/// What `pg_attribute` adds about a column that comes straight from a relation.
+#[derive(Clone, Copy, Default)]
+struct Attribute {
+    dimensions: usize,
+    collation: Collation,
+    /// The type before domains are resolved.
+    declared_type: u32,
+}
+
+/// The catalog's facts about some columns.
+#[derive(Default)]
+struct Facts {
+    attributes: HashMap<(u32, i16), Attribute>,
+    types: HashMap<u32, PgType>,
+}
+
+pub async fn describe(scope: &Arc<Scope>, options: &ReadOptions) -> Result<Relation> {
+    let settings = scope.settings();
+    check_distinct(options.custom_schema.iter().map(|field| field.name.as_str()), settings)?;
+    let mut connection = scope.borrow(options).await?;
+    let described = connection.describe(&options.source.to_string()).await.map_err(in_analysis)?;
+    check_distinct(described.iter().map(|column| column.name.as_str()), settings)?;
+    let facts = Facts::fetch(&mut connection, &described).await?;
+    let custom = |name: &str| {
+        let field = options.custom_schema.iter().find(|f| settings.same_name(&f.name, name));
+        field.map(|field| &field.ty)
+    };
+    let mut columns = Vec::with_capacity(described.len());
+    for column in described {
+        let attribute = facts.attributes.get(&column.origin).copied().unwrap_or_default();
+        let pg = PgType::built_in(&column).or_else(|| facts.types.get(&column.type_oid).cloned());
+        columns.push((column, pg.unwrap_or_default(), attribute));
+    }
+    let unsized_arrays = columns.iter_mut().filter(|(column, pg, attribute)| {
+        pg.is_array && attribute.dimensions == 0 && custom(&column.name).is_none()
+    });
+    let unsized_arrays = unsized_arrays.map(|(column, _, a)| (&*column.name, &mut a.dimensions));
+    sample_dimensions(&mut connection, &options.source, unsized_arrays.collect_vec()).await?;
+    let columns = columns.into_iter().map(|(column, pg, attribute)| {
+        let custom = custom(&column.name);
+        Column::new(column, pg, attribute, options.prefer_ntz, custom)
+    });
+    Ok(Relation { columns: columns.try_collect()?, server: connection.server() })
+}
+
+fn in_analysis(error: Error) -> Error {
+    match (error.condition(), error.sql_state()) {
+        (Some(condition), Some(state)) if condition.ends_with("DURING_QUERY_EXECUTION") => {
+            let condition = "JDBC_EXTERNAL_ENGINE_SYNTAX_ERROR.DURING_OUTPUT_SCHEMA_RESOLUTION";
+            Error::new(error.class(), condition, error.message()).with_sql_state(state)
+        }
+        _ => error,
+    }
+}
+
+fn check_distinct<'a>(names: impl Iterator<Item = &'a str>, settings: &Settings) -> Result<()> {
+    let mut seen = HashSet::new();
+    for name in names {
+        if !seen.insert(if settings.case_sensitive { name.to_owned() } else { name.to_lowercase() })
+        {
+            let message =
+                format!("The column `{name}` already exists. Give one of them another name.");
+            return Err(Error::analysis("COLUMN_ALREADY_EXISTS", message)
+                .with_sql_state("42711")
+                .with_parameter("columnName", format!("`{name}`")));
+        }
+    }
+    Ok(())
+}
+
+fn cell<T: FromStr>(row: &Row, index: usize) -> Option<T> {
+    row.get(index)?.as_ref()?.parse().ok()
+}
+
+impl Facts {
+    /// One round trip, or none if the description says all that matters.
+    async fn fetch(connection: &mut Connection, columns: &[Described]) -> Result<Self> {
+        let (mut relations, mut types) = (HashSet::new(), HashSet::new());
+        for column in columns {
+            let built_in = PgType::built_in(column);
+            if built_in.is_none() {
+                types.insert(column.type_oid);
+            }
+            if column.origin.0 != 0 && built_in.is_none_or(|pg| pg.is_array || pg.kind.is_text()) {
+                relations.insert(column.origin.0);
+            }
+        }
+        let mut sql = String::new();
+        if !relations.is_empty() {
+            sql += &attributes_query(&relations, connection.server());
+        }
+        if !types.is_empty() {
+            sql += &format!(
+                "SELECT 't', oid, typname, typtype, typcategory = 'A' AND typelem <> 0, \
+                 (SELECT pg_catalog.json_agg(enumlabel) FROM pg_catalog.pg_enum WHERE enumtypid = t.oid) \
+                 FROM pg_catalog.pg_type t WHERE oid IN ({})",
+                types.iter().format(", ")
+            );
+        }
+        let mut facts = Self::default();
+        if !sql.is_empty() {
+            for row in connection.query(&sql).await? {
+                facts.add(&row).ok_or_else(|| Error::internal("A catalog row is not valid."))?;
+            }
+        }
+        Ok(facts)
+    }
+
+    fn add(&mut self, row: &Row) -> Option<()> {
+        if cell(row, 0) == Some('a') {
+            let collation = match (cell(row, 5), cell(row, 6)) {
+                (Some('t'), Some('t')) => Collation::Bytewise,
+                (Some('t'), _) => Collation::Deterministic,
+                _ => Collation::Unknown,
+            };
+            let attribute =
+                Attribute { dimensions: cell(row, 3)?, declared_type: cell(row, 4)?, collation };
+            self.attributes.insert((cell(row, 1)?, cell(row, 2)?), attribute);
+        } else {
+            let labels = cell::<String>(row, 5).and_then(|json| serde_json::from_str(&json).ok());
+            let kind = match cell(row, 3)? {
+                'e' => Kind::Enum(labels.unwrap_or_default()),
+                _ => Kind::Other,
+            };
+            let pg = PgType { name: cell(row, 2)?, kind, is_array: cell(row, 4) == Some('t') };
+            self.types.insert(cell(row, 1)?, pg);
+        }
+        Some(())
+    }
+}
+
+fn attributes_query(relations: &HashSet<u32>, server: Server) -> String {
+    let libc = if server.major_version >= 15 { "AND datlocprovider = 'c'" } else { "" };
+    // 100 is the database's default collation; 950 and 951 are C and POSIX.
+    format!(
+        "SELECT 'a', attrelid, attnum, attndims, atttypid, \
+         (SELECT collisdeterministic FROM pg_catalog.pg_collation WHERE oid = attcollation), \
+         attcollation IN (950, 951) OR attcollation = 100 AND \
+         (SELECT datcollate IN ('C', 'POSIX') {libc} FROM pg_catalog.pg_database \
+         WHERE datname = pg_catalog.current_database()) \
+         FROM pg_catalog.pg_attribute WHERE attrelid IN ({}) AND attnum > 0;",
+        relations.iter().format(", ")
+    )
+}
+
+/// The catalog has no dimensions for an expression, a view or a table made by `CREATE TABLE AS`,
+/// so the first rows are asked, where that is cheap and writes nothing.
+async fn sample_dimensions(
+    connection: &mut Connection,
+    source: &Select,
+    arrays: Vec<(&str, &mut usize)>,
+) -> Result<()> {
+    if arrays.is_empty() {
+        return Ok(());
+    }
+    let columns = arrays.iter().map(|(name, _)| Sql::column(name)).collect_vec();
+    let deepest =
+        |column: &Sql| Sql::Call("max", vec![Sql::Call("array_ndims", vec![column.clone()])]);
+    let depths = columns.iter().map(deepest).collect();
+    let sample = Select { columns, limit: Some(SAMPLE_ROWS), ..source.clone() }.wrapped(depths);
+    let (begin, end) = match connection.in_transaction() {
+        true => ("SAVEPOINT sample; SET TRANSACTION READ ONLY", "ROLLBACK TO sample"),
+        false => ("BEGIN READ ONLY", "ROLLBACK"),
+    };
+    connection.query(begin).await?;
+    // A failure here is left for the read to report, if it touches these columns.
+    let rows = match estimate::explain(connection, &sample).await {
+        Ok(Some(plan)) if plan.cost <= SAMPLE_COST => {
+            connection.query(&sample.to_string()).await.ok()
+        }
+        _ => None,
+    };
+    connection.interrupt().await;
+    connection.query(end).await?;
+    for (index, (_, dimensions)) in arrays.into_iter().enumerate() {
+        *dimensions = rows.iter().flatten().find_map(|row| cell(row, index)).unwrap_or(1);
+    }
+    Ok(())
+}

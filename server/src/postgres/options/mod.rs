@@ -1,0 +1,187 @@
+//! The options of a read, parsed once. Nothing past this module looks at a string map.
+
+mod login;
+mod named;
+mod url;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use itertools::Itertools;
+
+pub use self::login::{Address, Host, Login, Roots, SslMode, Tls};
+use self::named::Named;
+pub use self::named::invalid;
+use self::url::Url;
+use super::sql::{FromItem, Ident, RawSql, Select};
+use super::{Format, ReadRequest};
+use crate::error::{Error, Result};
+use crate::spark::settings::Settings;
+use crate::spark::types::{Field, Type};
+
+const DEFAULT_BATCH_SIZE: usize = 8192;
+const POSTGRES_OPTIONS: [&str; 7] = [
+    "database",
+    "password",
+    "table",
+    "tableSchema",
+    "batchSize",
+    "numPartitions",
+    "partitionColumn",
+];
+/// Options of `format("jdbc")` that choose the rows, which `format("postgres")` must not ignore.
+const JDBC_ONLY: [&str; 6] =
+    ["url", "dbtable", "query", "prepareQuery", "lowerBound", "upperBound"];
+
+/// The partitions that the user asked for.
+#[derive(Debug)]
+pub enum Partitioning {
+    Automatic,
+    Ranges { column: String, lower: String, upper: String, count: usize },
+    Modulo { column: String, count: usize },
+    Predicates(Vec<RawSql>),
+}
+
+#[derive(Debug)]
+pub struct ReadOptions {
+    pub login: Arc<Login>,
+    /// Every row and column of the source.
+    pub source: Select,
+    pub partitioning: Partitioning,
+    pub max_connections: Option<usize>,
+    pub max_batch_rows: Option<usize>,
+    pub query_timeout: Option<Duration>,
+    pub custom_schema: Vec<Field>,
+    pub prefer_ntz: bool,
+    pub push_filters: bool,
+    pub push_limit: bool,
+}
+
+impl ReadOptions {
+    pub fn parse(request: &ReadRequest, settings: &Settings) -> Result<Self> {
+        let mut options = Named::new(&request.options);
+        let (address, from, partitioning, max_batch_rows) = match request.format {
+            Format::Jdbc => (
+                jdbc_address(&mut options)?,
+                jdbc_source(&options)?,
+                jdbc_partitioning(&options, &request.predicates)?,
+                options.at_least("fetchsize", 0)?.filter(|rows| *rows > 0),
+            ),
+            Format::Postgres => (
+                postgres_address(&options)?,
+                FromItem::Table(
+                    Ident::new(options.text("tableSchema").unwrap_or("public")),
+                    Ident::new(options.required("table")?),
+                ),
+                postgres_partitioning(&options)?,
+                options.at_least("batchSize", 1)?.or(Some(DEFAULT_BATCH_SIZE)),
+            ),
+        };
+        Ok(Self {
+            login: Arc::new(Login::parse(address, &options)?),
+            source: Select::all(options.sql("prepareQuery"), from),
+            partitioning,
+            max_connections: options.at_least("numPartitions", 0)?.map(|count| count.max(1)),
+            max_batch_rows,
+            query_timeout: options.seconds("queryTimeout", 0)?,
+            custom_schema: options.text("customSchema").map_or(Ok(Vec::new()), custom_schema)?,
+            prefer_ntz: options.flag("preferTimestampNTZ")?.unwrap_or(settings.prefer_ntz),
+            push_filters: options.flag("pushDownPredicate")?.unwrap_or(true),
+            push_limit: options.flag("pushDownLimit")?.unwrap_or(true),
+        })
+    }
+}
+
+/// Also lays the URL's parameters over the options, as pgjdbc does.
+fn jdbc_address(options: &mut Named) -> Result<Address> {
+    let url = Url::parse(options.required("url")?)?;
+    options.choice("driver", &[("org.postgresql.Driver", ())])?;
+    if options.text("hint").is_some() {
+        let message = "The option `hint` has no meaning for PostgreSQL.";
+        return Err(Error::analysis("HINT_UNSUPPORTED_FOR_JDBC_DIALECT", message));
+    }
+    for (name, value) in url.parameters {
+        if matches!(name.as_str(), "host" | "port") {
+            return Err(Error::unsupported(format_args!("the URL parameter `{name}`")));
+        }
+        options.set(&name, value);
+    }
+    let database = options.text("dbname").map_or_else(|| options.required("user"), Ok)?;
+    Ok(Address { hosts: url.hosts, database: database.to_owned() })
+}
+
+fn jdbc_source(options: &Named) -> Result<FromItem> {
+    let sql = |name| options.sql(name).ok_or_else(|| named::missing(name));
+    match (options.get("dbtable"), options.get("query")) {
+        (Some(_), None) => sql("dbtable").map(FromItem::Raw),
+        (None, Some(_)) => sql("query").map(FromItem::Query),
+        (Some(_), Some(_)) => {
+            Err(Error::invalid("Give the option `dbtable` or `query`, not both."))
+        }
+        (None, None) => Err(Error::invalid("The option `dbtable` or `query` is required.")),
+    }
+}
+
+fn jdbc_partitioning(options: &Named, predicates: &[String]) -> Result<Partitioning> {
+    if !predicates.is_empty() {
+        let empty = || Error::invalid("One of the `predicates` is empty.");
+        let predicates = predicates.iter().map(|text| RawSql::new(text).ok_or_else(empty));
+        return predicates.try_collect().map(Partitioning::Predicates);
+    }
+    let given = ["partitionColumn", "lowerBound", "upperBound"].map(|name| options.get(name));
+    match (given.map(|value| value.map(String::from)), options.at_least("numPartitions", 0)?) {
+        ([None, None, None], _) => Ok(Partitioning::Automatic),
+        ([Some(_), ..], _) if options.get("query").is_some() => Err(Error::invalid(
+            "The options `query` and `partitionColumn` do not go together. Give the query as \
+             `dbtable`, in parentheses and with an alias.",
+        )),
+        ([Some(column), Some(lower), Some(upper)], Some(count)) => {
+            Ok(Partitioning::Ranges { column, lower, upper, count })
+        }
+        _ => Err(Error::invalid(
+            "Give all or none of the options `partitionColumn`, `lowerBound`, `upperBound` and \
+             `numPartitions`.",
+        )),
+    }
+}
+
+fn postgres_address(options: &Named) -> Result<Address> {
+    if let Some(name) = JDBC_ONLY.iter().find(|name| options.get(name).is_some()) {
+        let message = format!("The option `{name}` belongs to format(\"jdbc\").");
+        return Err(Error::invalid(message));
+    }
+    for (given, known) in options.names().cartesian_product(POSTGRES_OPTIONS) {
+        if strsim::damerau_levenshtein(given, &known.to_lowercase()) == 1 {
+            return Err(Error::invalid(format!(
+                "Unknown option `{given}`. Did you mean `{known}`?"
+            )));
+        }
+    }
+    let database = options.required("database")?.to_owned();
+    options.required("user")?;
+    options.get("password").ok_or_else(|| named::missing("password"))?;
+    let port = options.parsed("port", "a number from 1 to 65535", |text| {
+        text.parse().ok().filter(|port| *port > 0)
+    })?;
+    let name = options.text("host").unwrap_or(login::DEFAULT_HOST).trim().to_lowercase();
+    Ok(Address { hosts: vec![Host { name, port: port.unwrap_or(login::DEFAULT_PORT) }], database })
+}
+
+fn postgres_partitioning(options: &Named) -> Result<Partitioning> {
+    match (options.text("partitionColumn"), options.at_least("numPartitions", 1)?) {
+        (Some(column), count) => {
+            Ok(Partitioning::Modulo { column: column.to_owned(), count: count.unwrap_or(1) })
+        }
+        (None, Some(2..)) => Err(Error::invalid(
+            "The option `partitionColumn` is required when `numPartitions` is above 1.",
+        )),
+        (None, _) => Ok(Partitioning::Automatic),
+    }
+}
+
+fn custom_schema(text: &str) -> Result<Vec<Field>> {
+    match Type::from_proto(&crate::sql::parse_schema(text)?)? {
+        Type::Struct(fields) => Ok(fields.to_vec()),
+        _ => Err(invalid("customSchema", text, "names with types, such as `id BIGINT`")),
+    }
+}

@@ -1,0 +1,206 @@
+//! The server's connections: for each database, a cap and the idle ones.
+//!
+//! A [`Slot`] is the right to one connection. Idle connections hold no slot, but one is closed
+//! whenever a new connection would take the total past the cap.
+
+use std::collections::BTreeMap;
+use std::num::NonZeroUsize;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use scopeguard::ScopeGuard;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use super::connection::Connection;
+use super::options::{Address, Login};
+use crate::error::Result;
+
+const IDLE_LIMIT: Duration = Duration::from_secs(30);
+/// Bounds how long a changed password or role setting goes unnoticed.
+const AGE_LIMIT: Duration = Duration::from_secs(600);
+/// A connection that answered this recently is not pinged: it is passing between steps of a query.
+const JUST_USED: Duration = Duration::from_millis(1);
+const RESET_LIMIT: Duration = Duration::from_secs(10);
+
+pub struct Databases {
+    cap: usize,
+    databases: Mutex<BTreeMap<Address, Arc<Database>>>,
+}
+
+impl Databases {
+    pub fn new(max_connections_per_database: NonZeroUsize) -> Arc<Self> {
+        let cap = max_connections_per_database.get().min(Semaphore::MAX_PERMITS);
+        Arc::new(Self { cap, databases: Mutex::default() })
+    }
+
+    pub(super) fn cap(&self) -> usize {
+        self.cap
+    }
+
+    pub(super) fn get(self: &Arc<Self>, address: &Address) -> Arc<Database> {
+        let mut databases = self.databases.lock();
+        let database = databases.entry(address.clone()).or_insert_with(|| {
+            tokio::spawn(close_idle(Arc::downgrade(self), address.clone()));
+            let slots = Arc::new(Semaphore::new(self.cap));
+            Arc::new(Database { slots, waiting: Gauge::default(), idle: Mutex::default() })
+        });
+        Arc::clone(database)
+    }
+}
+
+/// Closes a database's connections as they expire, and forgets it once nothing uses it.
+async fn close_idle(databases: Weak<Databases>, address: Address) {
+    loop {
+        tokio::time::sleep(IDLE_LIMIT / 6).await;
+        let Some(databases) = databases.upgrade() else { return };
+        let mut databases = databases.databases.lock();
+        let Some(database) = databases.get(&address) else { return };
+        let unused = Arc::strong_count(database) == 1;
+        let mut idle = database.idle.lock();
+        for (connection, _) in idle.extract_if(.., |(_, since)| since.elapsed() > IDLE_LIMIT) {
+            tokio::spawn(connection.close());
+        }
+        if unused && idle.is_empty() {
+            drop(idle);
+            databases.remove(&address);
+            return;
+        }
+    }
+}
+
+/// Counts the guards that are alive.
+#[derive(Default)]
+pub struct Gauge(Arc<AtomicUsize>);
+
+impl Gauge {
+    pub fn enter(&self) -> impl Send + use<> {
+        self.0.fetch_add(1, Ordering::SeqCst);
+        scopeguard::guard(Arc::clone(&self.0), |count| {
+            count.fetch_sub(1, Ordering::SeqCst);
+        })
+    }
+
+    pub fn any(&self) -> bool {
+        self.0.load(Ordering::SeqCst) > 0
+    }
+}
+
+pub struct Database {
+    slots: Arc<Semaphore>,
+    waiting: Gauge,
+    /// Oldest first, each with when it was given back.
+    idle: Mutex<Vec<(Connection, Instant)>>,
+}
+
+impl Database {
+    /// Waits its turn.
+    pub async fn slot(self: &Arc<Self>) -> Slot {
+        let _waiting = self.waiting.enter();
+        self.slot_of(Arc::clone(&self.slots).acquire_owned().await.ok())
+    }
+
+    pub fn free_slot(self: &Arc<Self>) -> Option<Slot> {
+        Arc::clone(&self.slots).try_acquire_owned().ok().map(|permit| self.slot_of(Some(permit)))
+    }
+
+    /// Goes past the cap if need be, for a query that would deadlock if it waited.
+    pub fn slot_now(self: &Arc<Self>) -> Slot {
+        self.free_slot().unwrap_or_else(|| self.slot_of(None))
+    }
+
+    /// Whether a query waits for a slot.
+    pub fn is_wanted(&self) -> bool {
+        self.waiting.any()
+    }
+
+    fn slot_of(self: &Arc<Self>, permit: Option<OwnedSemaphorePermit>) -> Slot {
+        Slot { database: Arc::clone(self), permit }
+    }
+
+    async fn connection(&self, login: &Arc<Login>) -> Result<Connection> {
+        while let Some((mut connection, since)) = self.take_idle(login) {
+            if since.elapsed() < JUST_USED || connection.ping().await {
+                return Ok(connection);
+            }
+        }
+        if let Some(connection) = self.take_surplus() {
+            connection.close().await;
+        }
+        Connection::open(login).await
+    }
+
+    fn take_idle(&self, login: &Arc<Login>) -> Option<(Connection, Instant)> {
+        let mut idle = self.idle.lock();
+        let newest = idle.iter().rposition(|(connection, _)| connection.login() == login)?;
+        Some(idle.remove(newest))
+    }
+
+    fn take_surplus(&self) -> Option<Connection> {
+        let mut idle = self.idle.lock();
+        (idle.len() > self.slots.available_permits()).then(|| idle.remove(0).0)
+    }
+}
+
+pub struct Slot {
+    database: Arc<Database>,
+    /// `None` past the cap.
+    permit: Option<OwnedSemaphorePermit>,
+}
+
+impl Slot {
+    /// A live connection on which the login's init statement has run.
+    pub async fn connect(self, login: &Arc<Login>, timeout: Option<Duration>) -> Result<Pooled> {
+        let connection = self.database.connection(login).await?;
+        let held = Held { connection, needs_reset: false, slot: self };
+        let mut pooled: Pooled = scopeguard::guard(held, Held::give_back);
+        pooled.connection.set_query_timeout(timeout);
+        if let Some(statement) = &login.init_statement {
+            pooled.needs_reset = true;
+            pooled.connection.query(statement).await.map_err(|error| {
+                error.map_message(|cause| format!("The `sessionInitStatement` failed. {cause}"))
+            })?;
+        }
+        Ok(pooled)
+    }
+}
+
+/// A connection that returns to its pool when dropped.
+pub type Pooled = ScopeGuard<Held, fn(Held)>;
+
+pub struct Held {
+    pub connection: Connection,
+    /// Set before running anything that could change the session.
+    pub needs_reset: bool,
+    slot: Slot,
+}
+
+impl Held {
+    fn give_back(mut self) {
+        let keep = self.slot.permit.is_some() && self.connection.age() < AGE_LIMIT;
+        if keep && !self.needs_reset && self.connection.is_ready() {
+            self.rest();
+        } else if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            runtime.spawn(async move {
+                match tokio::time::timeout(RESET_LIMIT, self.reset()).await {
+                    Ok(true) if keep => self.rest(),
+                    _ => self.connection.close().await,
+                }
+            });
+        }
+    }
+
+    async fn reset(&mut self) -> bool {
+        let connection = &mut self.connection;
+        // As under JDBC, what a query's functions wrote is kept. COMMIT rolls a failure back.
+        connection.interrupt().await
+            && (!connection.in_transaction() || connection.query("COMMIT").await.is_ok())
+            && connection.query("DISCARD ALL").await.is_ok()
+    }
+
+    fn rest(mut self) {
+        self.connection.set_query_timeout(None);
+        self.slot.database.idle.lock().push((self.connection, Instant::now()));
+    }
+}

@@ -1,0 +1,205 @@
+//! The task behind one partition: it leases a connection, runs COPY and queues the batches.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions};
+use arrow::datatypes::{Int64Type, SchemaRef};
+use itertools::Itertools;
+use tokio::sync::Semaphore;
+
+use super::Opened;
+use super::queue::{self, Receiver, Sender};
+use super::split::Split;
+use crate::error::{Class, Error, Result};
+use crate::postgres::catalog::Column;
+use crate::postgres::codec::{Encoding, RowDecoder};
+use crate::postgres::connection::Described;
+use crate::postgres::scope::{Lease, Need};
+use crate::postgres::sql::Select;
+
+/// A batch ends once its rows took this much on the wire.
+const BATCH_BYTES: usize = 3 << 20;
+/// The rows in a batch with no columns, of which later steps may make real ones.
+const COUNTED_ROWS: usize = 1 << 16;
+
+pub struct Scan {
+    pub source: Arc<Opened>,
+    pub projection: Vec<usize>,
+    pub schema: SchemaRef,
+    pub select: Select,
+    pub split: Split,
+}
+
+impl Scan {
+    /// With no columns to send, PostgreSQL counts the rows instead.
+    pub fn statement(&self, piece: usize) -> Select {
+        let mut select = self.select.clone();
+        select.filters.extend(self.split.filters(piece));
+        if self.projection.is_empty() { select.counted() } else { select }
+    }
+
+    fn columns(&self) -> impl Iterator<Item = &Column> {
+        self.projection.iter().filter_map(|index| self.source.relation.columns.get(*index))
+    }
+
+    /// Binary values of another type could decode without a fault, and be wrong.
+    fn check_unchanged(&self, now: &[Described]) -> Result<()> {
+        let now: HashMap<_, _> = now.iter().map(|column| (&column.name, column)).collect();
+        let changed = |column: &&Column| {
+            now.get(&column.name).is_some_and(|now| !column.is_described_by(now))
+        };
+        self.source.relation.columns.iter().find(changed).map_or(
+            Ok(()),
+            |Column { name, .. }| {
+                let message = format!(
+                    "The type of column `{name}` changed while the query was planned. Run it again."
+                );
+                Err(Error::plain(Class::Spark, message))
+            },
+        )
+    }
+}
+
+/// What the readers of one execution of a scan share.
+pub struct Readers {
+    scan: Arc<Scan>,
+    /// `numPartitions`
+    connections: Semaphore,
+    next_range: AtomicUsize,
+    /// Whether a reader has undertaken to see the page ranges through.
+    led: tokio::sync::Mutex<bool>,
+}
+
+impl Readers {
+    pub fn new(scan: Arc<Scan>) -> Arc<Self> {
+        let most = scan.source.options.max_connections.unwrap_or(usize::MAX);
+        let connections = Semaphore::new(most.min(scan.split.partitions()));
+        Arc::new(Self { scan, connections, next_range: AtomicUsize::new(0), led: false.into() })
+    }
+
+    /// The reader stops, and cancels its statement, when the receiver is dropped.
+    pub fn spawn(self: &Arc<Self>, partition: usize) -> Receiver {
+        let (output, receiver) = queue::queue();
+        let (readers, abandoned) = (Arc::clone(self), output.abandoned());
+        let reading = self.scan.source.scope.flow().reading.enter();
+        tokio::spawn(async move {
+            let scan = &*readers.scan;
+            let decoder = match scan.projection.is_empty() {
+                true => RowDecoder::new([("count", &Encoding::Int8)]),
+                false => RowDecoder::new(
+                    scan.columns().map(|c| (c.name.as_str(), &c.encoding)).collect_vec(),
+                ),
+            };
+            let mut reader = Reader { scan, decoder, output };
+            let outcome = tokio::select! {
+                biased;
+                () = abandoned => Ok(()),
+                outcome = scan.source.scope.unless_cancelled(readers.run(&mut reader, partition)) => outcome,
+            };
+            reader.output.end(outcome);
+            drop(reading);
+        });
+        receiver
+    }
+
+    async fn run(&self, reader: &mut Reader<'_>, partition: usize) -> Result<()> {
+        let Opened { scope, options, .. } = &*self.scan.source;
+        if matches!(self.scan.split, Split::Pages { .. }) {
+            self.read_ranges(reader).await?;
+        } else {
+            let waiting = scope.flow().waiting.enter();
+            let _connection = self.connections.acquire().await;
+            drop(waiting);
+            reader.copy(scope.lease(options).await?, partition).await?;
+        }
+        reader.flush().await
+    }
+
+    /// The first reader waits for a connection and reads until no range is left. The others help
+    /// if a connection is free, and for as long as no other query wants it.
+    async fn read_ranges(&self, reader: &mut Reader<'_>) -> Result<()> {
+        let Opened { scope, options, .. } = &*self.scan.source;
+        let ranges = self.scan.split.pieces();
+        let mut led = self.led.lock().await;
+        if self.next_range.load(Ordering::SeqCst) >= ranges {
+            return Ok(());
+        }
+        let need = if *led { Need::Optional } else { Need::Required };
+        let Some(mut lease) = scope.lease_for(options, need).await? else { return Ok(()) };
+        *led = true;
+        drop(led);
+        while need == Need::Required || !lease.is_wanted() {
+            match self.next_range.fetch_add(1, Ordering::SeqCst) {
+                range if range < ranges => lease = reader.copy(lease, range).await?,
+                _ => break,
+            }
+        }
+        Ok(())
+    }
+}
+
+struct Reader<'a> {
+    scan: &'a Scan,
+    decoder: RowDecoder,
+    output: Sender,
+}
+
+impl Reader<'_> {
+    /// Runs one statement, and returns the connection that it ended up on.
+    async fn copy(&mut self, mut lease: Lease, piece: usize) -> Result<Lease> {
+        let Opened { scope, options, .. } = &*self.scan.source;
+        let source = options.source.to_string();
+        let sql = format!("COPY ({}) TO STDOUT (FORMAT binary)", self.scan.statement(piece));
+        tracing::debug!(%sql, "reading");
+        loop {
+            match lease.connection().copy_out(&source, &sql).await {
+                Ok(columns) => break self.scan.check_unchanged(&columns)?,
+                Err(error) if lease.steps_aside(&error) => {
+                    drop(lease);
+                    lease = scope.lease(options).await?;
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        let most_rows = options.max_batch_rows.unwrap_or(usize::MAX);
+        while let Some(rows) = lease.connection().copy_rows().await? {
+            let room = most_rows - self.decoder.rows();
+            self.decoder.decode(rows.take(room))?;
+            if self.decoder.rows() >= most_rows || self.decoder.bytes() >= BATCH_BYTES {
+                self.flush().await?;
+            }
+        }
+        Ok(lease)
+    }
+
+    async fn flush(&mut self) -> Result<()> {
+        let rows = self.decoder.rows();
+        if rows == 0 {
+            return Ok(());
+        }
+        let decoded = self.decoder.finish()?;
+        if !self.scan.projection.is_empty() {
+            let columns =
+                self.scan.columns().zip(decoded).map(|(column, array)| column.convert(array));
+            let columns = columns.try_collect()?;
+            return self.push(columns, rows).await;
+        }
+        let counts = decoded.iter().filter_map(|array| array.as_primitive_opt::<Int64Type>());
+        let total =
+            counts.flat_map(|counts| counts.values()).fold(0, |sum: i64, n| sum.saturating_add(*n));
+        let total = usize::try_from(total).unwrap_or(0);
+        for start in (0..total).step_by(COUNTED_ROWS) {
+            self.push(Vec::new(), COUNTED_ROWS.min(total - start)).await?;
+        }
+        Ok(())
+    }
+
+    async fn push(&mut self, columns: Vec<ArrayRef>, rows: usize) -> Result<()> {
+        let options = RecordBatchOptions::new().with_row_count(Some(rows));
+        let batch =
+            RecordBatch::try_new_with_options(Arc::clone(&self.scan.schema), columns, &options)?;
+        self.output.push(batch, self.scan.source.scope.flow()).await
+    }
+}

@@ -1,0 +1,260 @@
+//! How a scan is divided among connections.
+
+use std::fmt;
+use std::num::NonZeroU64;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, StringArray};
+use bigdecimal::{BigDecimal, RoundingMode, ToPrimitive};
+
+use crate::error::{Class, Error, Result};
+use crate::postgres::catalog::{Column, Heap, Kind, Relation};
+use crate::postgres::options::{Partitioning, invalid};
+use crate::postgres::sql::{Literal, Op, RawSql, Sql};
+use crate::spark::cast::{Mode, cast_array};
+use crate::spark::settings::Settings;
+use crate::spark::types::Type;
+use crate::spark::value::Value;
+
+/// Tables smaller than this, 8 MiB, are read whole.
+const LEAST_PAGES: u64 = 1024;
+/// Ranges are long enough to hide a statement's round trip, and short enough to end together.
+const RANGE_PAGES: (u64, u64) = (256, 4096);
+const RANGES_PER_READER: u64 = 4;
+const MAX_PARTITIONS: usize = 100_000;
+
+#[derive(Clone, Debug)]
+pub enum Split {
+    Whole,
+    /// Page ranges of the heap, which the readers take from a shared queue. The last is open, for
+    /// the table may grow before the snapshot is taken.
+    Pages {
+        ranges: u64,
+        step: u64,
+        readers: usize,
+    },
+    /// Spark's `partitionColumn` with bounds; the outer ranges are open.
+    Ranges {
+        column: Sql,
+        cuts: Vec<Literal>,
+    },
+    /// `format("postgres")`: a whole number modulo `count`.
+    Modulo {
+        key: Sql,
+        count: usize,
+    },
+    /// One caller-written predicate for each partition.
+    Predicates(Vec<RawSql>),
+}
+
+impl Split {
+    pub fn requested(
+        partitioning: &Partitioning,
+        relation: &Relation,
+        settings: &Settings,
+    ) -> Result<Option<Self>> {
+        let split = match partitioning {
+            Partitioning::Automatic => return Ok(None),
+            Partitioning::Predicates(predicates) => Self::Predicates(predicates.clone()),
+            Partitioning::Modulo { column, count } => {
+                let column = find(column, relation, settings)?;
+                let name = Sql::column(&column.name);
+                let key = match &column.pg.kind {
+                    _ if *count == 1 => return Ok(Some(Self::Whole)),
+                    kind if column.pg.is_array || !kind.is_number() => {
+                        return Err(unfit(column, "numeric"));
+                    }
+                    kind if kind.is_integer() => name,
+                    _ => Sql::Call("floor", vec![name.cast("numeric")]),
+                };
+                Self::Modulo { key, count: limited(*count)? }
+            }
+            Partitioning::Ranges { column, lower, upper, count } => {
+                ranges(find(column, relation, settings)?, [lower, upper], *count, settings)?
+            }
+        };
+        Ok(Some(split))
+    }
+
+    /// A range is read through the parent table, so it covers those pages of every partition.
+    pub fn pages(heap: Heap, readers: usize) -> Option<Self> {
+        let wanted = heap.total / (readers as u64).saturating_mul(RANGES_PER_READER).max(1);
+        let ranges = heap.total.div_ceil(wanted.clamp(RANGE_PAGES.0, RANGE_PAGES.1));
+        let step = heap.longest.div_ceil(ranges.max(1)).max(1);
+        let ranges = heap.longest.div_ceil(step);
+        let readers = readers.min(ranges.try_into().unwrap_or(usize::MAX));
+        (heap.total >= LEAST_PAGES && readers > 1).then_some(Self::Pages { ranges, step, readers })
+    }
+
+    /// The number of DataFusion partitions.
+    pub fn partitions(&self) -> usize {
+        match self {
+            Self::Whole => 1,
+            Self::Pages { readers, .. } => *readers,
+            Self::Ranges { cuts, .. } => cuts.len() + 1,
+            Self::Modulo { count, .. } => *count,
+            Self::Predicates(predicates) => predicates.len(),
+        }
+    }
+
+    /// The number of statements.
+    pub fn pieces(&self) -> usize {
+        match self {
+            Self::Pages { ranges, .. } => *ranges as usize,
+            other => other.partitions(),
+        }
+    }
+
+    /// What selects the rows of one statement.
+    pub fn filters(&self, piece: usize) -> Vec<Sql> {
+        let number = |n: usize| Literal::Integer(n as i128);
+        match self {
+            Self::Whole => Vec::new(),
+            Self::Pages { ranges, step, .. } => {
+                let bound = |range: u64, op| {
+                    let page = Literal::Text(format!("({},0)", range * step));
+                    (1..*ranges).contains(&range).then(|| Sql::column("ctid").op(op, page))
+                };
+                bound(piece as u64, Op::GtEq)
+                    .into_iter()
+                    .chain(bound(piece as u64 + 1, Op::Lt))
+                    .collect()
+            }
+            Self::Ranges { column, cuts } => {
+                let bound = |cut: usize, op| Some(column.clone().op(op, cuts.get(cut)?.clone()));
+                match (
+                    piece.checked_sub(1).and_then(|cut| bound(cut, Op::GtEq)),
+                    bound(piece, Op::Lt),
+                ) {
+                    (None, Some(below)) => vec![below.or(column.clone().test("IS NULL"))],
+                    (above, below) => above.into_iter().chain(below).collect(),
+                }
+            }
+            Self::Modulo { key, count } => {
+                // PostgreSQL's remainder has the sign of the key.
+                let signed = key.clone().op(Op::Modulo, number(*count));
+                let remainder = signed.op(Op::Plus, number(*count)).op(Op::Modulo, number(*count));
+                if piece > 0 {
+                    return vec![remainder.op(Op::Eq, number(piece))];
+                }
+                // The first takes all that no other does: NULL and NaN too.
+                let others = remainder
+                    .clone()
+                    .op(Op::Gt, number(0))
+                    .and(remainder.op(Op::Lt, number(*count)));
+                vec![others.test("IS NOT TRUE")]
+            }
+            Self::Predicates(predicates) => {
+                predicates.get(piece).cloned().map(Sql::Raw).into_iter().collect()
+            }
+        }
+    }
+}
+
+impl fmt::Display for Split {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let pieces = self.pieces();
+        match self {
+            Self::Whole => f.write_str("one statement"),
+            Self::Pages { readers, .. } => {
+                write!(f, "{pieces} page ranges on up to {readers} connections")
+            }
+            Self::Ranges { column, .. } => write!(f, "{pieces} ranges of {column}"),
+            Self::Modulo { key, .. } => write!(f, "{key} modulo {pieces}"),
+            Self::Predicates(_) => write!(f, "{pieces} predicates"),
+        }
+    }
+}
+
+fn find<'a>(name: &str, relation: &'a Relation, settings: &Settings) -> Result<&'a Column> {
+    let unquoted = name.strip_prefix('"').and_then(|name| name.strip_suffix('"'));
+    let unquoted = unquoted.map(|name| name.replace("\"\"", "\""));
+    let named = |name: &str| relation.columns.iter().find(|c| settings.same_name(&c.name, name));
+    named(name).or_else(|| named(&unquoted?)).ok_or_else(|| {
+        let names: Vec<_> = relation.columns.iter().map(|column| column.name.as_str()).collect();
+        let message =
+            format!("The `partitionColumn` {name} is not among the columns: {}.", names.join(", "));
+        Error::plain(Class::Analysis, message)
+    })
+}
+
+fn unfit(column: &Column, expected: &str) -> Error {
+    let (name, ty) = (&column.name, &column.pg.name);
+    Error::plain(
+        Class::Analysis,
+        format!("The `partitionColumn` {name} must be {expected}, and is {ty}."),
+    )
+}
+
+fn limited(count: usize) -> Result<usize> {
+    let too_many =
+        || invalid("numPartitions", &count.to_string(), &format!("at most {MAX_PARTITIONS}"));
+    (count <= MAX_PARTITIONS).then_some(count).ok_or_else(too_many)
+}
+
+fn ranges(
+    column: &Column,
+    bounds: [&String; 2],
+    count: usize,
+    settings: &Settings,
+) -> Result<Split> {
+    let ty = match &column.pg.kind {
+        _ if column.pg.is_array => None,
+        Kind::Date => Some(Type::Date),
+        Kind::Timestamp | Kind::Timestamptz => Some(Type::TimestampNtz),
+        kind => (kind.is_number() || *kind == Kind::Oid).then_some(Type::Long),
+    };
+    let ty = ty.ok_or_else(|| unfit(column, "numeric, a date or a timestamp"))?;
+    let parse = |name, text: &str| {
+        let text_array: ArrayRef = Arc::new(StringArray::from(vec![text]));
+        let parsed = cast_array(&text_array, &Type::String, &ty, Mode::Ansi, settings.zone);
+        let expected = match ty {
+            Type::Long => "a whole number",
+            Type::Date => "a date",
+            _ => "a timestamp",
+        };
+        parsed
+            .and_then(|array| Value::read(&array, 0)?.int())
+            .map_err(|_| invalid(name, text, expected))
+    };
+    let (lower, upper) = (parse("lowerBound", bounds[0])?, parse("upperBound", bounds[1])?);
+    if count <= 1 || lower == upper {
+        return Ok(Split::Whole);
+    }
+    if lower > upper {
+        let [lower, upper] = bounds;
+        return Err(Error::invalid(format!(
+            "The `lowerBound` {lower} is larger than the `upperBound` {upper}."
+        )));
+    }
+    let count = limited(count.min(upper.abs_diff(lower).try_into().unwrap_or(usize::MAX)))?;
+    let literal = |cut: i128| match ty {
+        Type::Long => Some(Literal::Integer(cut)),
+        Type::Date => Literal::date(cut.try_into().ok()?),
+        _ => Literal::timestamp(cut.try_into().ok()?, column.pg.kind == Kind::Timestamptz),
+    };
+    let name = Sql::column(&column.name);
+    Ok(Split::Ranges {
+        column: if column.pg.kind == Kind::Oid { name.cast("int8") } else { name },
+        // Leaving out a cut that has no literal joins two ranges, and drops no row.
+        cuts: cuts(lower, upper, count).filter_map(literal).collect(),
+    })
+}
+
+/// Spark's cuts: a whole stride, with what that leaves over shared between the first range and the
+/// last. Its roundings are repeated, for they decide where a half goes.
+fn cuts(lower: i64, upper: i64, count: usize) -> impl Iterator<Item = i128> {
+    let digits = NonZeroU64::MIN.saturating_add(33);
+    let rounded = |value: BigDecimal| value.with_precision_round(digits, RoundingMode::HalfEven);
+    let parts = BigDecimal::from(count as u64);
+    let share = |bound: i64| {
+        rounded(BigDecimal::from(bound) / &parts).with_scale_round(18, RoundingMode::HalfEven)
+    };
+    let precise = rounded(share(upper) - share(lower));
+    let stride = precise.with_scale(0).max(1.into());
+    let lost = rounded(rounded((precise - &stride) * &parts) / &stride);
+    let shift = rounded(rounded(lost.half()) * &stride).with_scale_round(0, RoundingMode::HalfUp);
+    let (start, stride) =
+        (i128::from(lower) + shift.to_i128().unwrap_or(0), stride.to_i128().unwrap_or(1));
+    (1..count).map(move |index| start + stride * index as i128)
+}

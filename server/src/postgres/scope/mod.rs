@@ -1,0 +1,154 @@
+//! One query's use of PostgreSQL: its snapshots, its share of the cap, and its cancellation.
+//!
+//! Three rules keep the cap free of deadlock. A query waits only once, for one slot in each of its
+//! databases, taken in a fixed order. It takes more connections only while they are free (`share`).
+//! And when its rows are not being taken while somebody waits for a connection, its scans finish
+//! into files and let theirs go (`stall`).
+
+mod share;
+mod stall;
+
+use std::collections::BTreeMap;
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
+
+use self::share::Share;
+pub use self::share::{Lease, Need};
+pub use self::stall::{Deferred, Flow};
+use super::connection::Connection;
+use super::options::{Address, Login, ReadOptions};
+use super::pool::{Database, Databases, Pooled};
+use crate::error::{Class, Error, Result};
+use crate::spark::settings::Settings;
+
+pub struct Scope {
+    databases: Arc<Databases>,
+    settings: Settings,
+    label: String,
+    cancel: CancellationToken,
+    /// The databases that the query has named so far.
+    named: Mutex<BTreeMap<Address, Arc<Database>>>,
+    /// Empty until the query starts to read.
+    shares: tokio::sync::Mutex<BTreeMap<Address, Arc<Share>>>,
+    flow: Flow,
+}
+
+impl Scope {
+    /// `label` marks the query's connections in `pg_stat_activity`.
+    pub fn new(
+        databases: Arc<Databases>,
+        settings: Settings,
+        label: String,
+        cancel: CancellationToken,
+    ) -> Arc<Self> {
+        let (named, shares, flow) = Default::default();
+        Arc::new(Self { databases, settings, label, cancel, named, shares, flow })
+    }
+
+    pub(super) fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    pub(super) fn flow(&self) -> &Flow {
+        &self.flow
+    }
+
+    pub(super) fn connection_cap(&self) -> usize {
+        self.databases.cap()
+    }
+
+    pub(super) async fn unless_cancelled<T>(
+        &self,
+        work: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        self.cancel.run_until_cancelled(work).await.unwrap_or_else(|| {
+            let error = Error::new(Class::Spark, "OPERATION_CANCELED", "The query was cancelled.");
+            Err(error.with_sql_state("HY008"))
+        })
+    }
+
+    /// A connection for a short look at the catalog, which starts no snapshot.
+    pub(super) async fn borrow(self: &Arc<Self>, options: &ReadOptions) -> Result<Borrowed> {
+        let database = self.database(&options.login.address);
+        if self.shares.lock().await.is_empty() {
+            let slot = database.slot().await;
+            return slot.connect(&options.login, options.query_timeout).await.map(Borrowed::Pooled);
+        }
+        self.lease(options).await.map(Borrowed::Leased)
+    }
+
+    /// A connection that sees the query's snapshot.
+    pub(super) async fn lease(self: &Arc<Self>, options: &ReadOptions) -> Result<Lease> {
+        let lease = self.lease_for(options, Need::Required).await?;
+        lease.ok_or_else(|| Error::internal("A required connection was not given."))
+    }
+
+    pub(super) async fn lease_for(
+        self: &Arc<Self>,
+        options: &ReadOptions,
+        need: Need,
+    ) -> Result<Option<Lease>> {
+        let share = self.share(&options.login.address).await;
+        let _waiting = self.flow.waiting.enter();
+        let request =
+            Request { login: &options.login, timeout: options.query_timeout, label: &self.label };
+        share.lease(&request, need).await
+    }
+
+    fn database(&self, address: &Address) -> Arc<Database> {
+        let mut named = self.named.lock();
+        Arc::clone(named.entry(address.clone()).or_insert_with(|| self.databases.get(address)))
+    }
+
+    async fn share(self: &Arc<Self>, address: &Address) -> Arc<Share> {
+        let database = self.database(address);
+        let mut shares = self.shares.lock().await;
+        if shares.is_empty() {
+            let named = self.named.lock().clone();
+            let mut admitted = BTreeMap::new();
+            for (address, database) in named {
+                let slot = database.slot().await;
+                admitted.insert(address, Share::new(database, Some(slot)));
+            }
+            *shares = admitted;
+            tokio::spawn(stall::watch(Arc::downgrade(self)));
+        }
+        Arc::clone(shares.entry(address.clone()).or_insert_with(|| Share::new(database, None)))
+    }
+}
+
+/// What a share needs to know to open a connection.
+struct Request<'a> {
+    login: &'a Arc<Login>,
+    timeout: Option<Duration>,
+    label: &'a str,
+}
+
+pub enum Borrowed {
+    Pooled(Pooled),
+    Leased(Lease),
+}
+
+impl Deref for Borrowed {
+    type Target = Connection;
+
+    fn deref(&self) -> &Connection {
+        match self {
+            Self::Pooled(pooled) => &pooled.connection,
+            Self::Leased(lease) => &lease.pooled.connection,
+        }
+    }
+}
+
+impl DerefMut for Borrowed {
+    fn deref_mut(&mut self) -> &mut Connection {
+        match self {
+            Self::Pooled(pooled) => &mut pooled.connection,
+            Self::Leased(lease) => lease.connection(),
+        }
+    }
+}

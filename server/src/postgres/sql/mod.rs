@@ -1,0 +1,202 @@
+//! The SQL that is sent to PostgreSQL, as a tree. COPY takes no parameters, so values are rendered,
+//! and this is the one place that quotes them.
+
+mod literal;
+mod raw;
+mod select;
+
+use std::fmt;
+
+use itertools::Itertools;
+
+pub use self::literal::{Ident, Literal};
+pub use self::raw::RawSql;
+pub use self::select::{FromItem, Select};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Op {
+    Eq,
+    NotEq,
+    Lt,
+    LtEq,
+    Gt,
+    GtEq,
+    Distinct,
+    NotDistinct,
+    Like,
+    NotLike,
+    Plus,
+    Minus,
+    Modulo,
+}
+
+impl Op {
+    fn symbol(self) -> &'static str {
+        match self {
+            Self::Eq => "=",
+            Self::NotEq => "<>",
+            Self::Lt => "<",
+            Self::LtEq => "<=",
+            Self::Gt => ">",
+            Self::GtEq => ">=",
+            Self::Distinct => "IS DISTINCT FROM",
+            Self::NotDistinct => "IS NOT DISTINCT FROM",
+            Self::Like => "LIKE",
+            Self::NotLike => "NOT LIKE",
+            Self::Plus => "+",
+            Self::Minus => "-",
+            Self::Modulo => "%",
+        }
+    }
+}
+
+/// An expression.
+#[derive(Clone, Debug)]
+pub enum Sql {
+    Column(Ident),
+    Literal(Literal),
+    Raw(RawSql),
+    Binary(Box<Sql>, Op, Box<Sql>),
+    And(Vec<Sql>),
+    Or(Vec<Sql>),
+    Not(Box<Sql>),
+    /// A postfix test, such as `IS NULL`.
+    Test(Box<Sql>, &'static str),
+    In(Box<Sql>, Vec<Literal>),
+    Cast(Box<Sql>, &'static str),
+    CollateC(Box<Sql>),
+    /// A function of `pg_catalog`.
+    Call(&'static str, Vec<Sql>),
+    /// Conditions with their results, and the result when none holds.
+    Case(Vec<(Sql, Sql)>, Box<Sql>),
+    /// `*`, as a select list or as the argument of `count`.
+    Star,
+}
+
+impl Sql {
+    pub fn column(name: &str) -> Self {
+        Self::Column(Ident::new(name))
+    }
+
+    pub fn op(self, op: Op, right: impl Into<Self>) -> Self {
+        Self::Binary(Box::new(self), op, Box::new(right.into()))
+    }
+
+    pub fn and(self, other: Self) -> Self {
+        match self {
+            Self::And(mut terms) => {
+                terms.push(other);
+                Self::And(terms)
+            }
+            first => Self::And(vec![first, other]),
+        }
+    }
+
+    pub fn or(self, other: Self) -> Self {
+        match self {
+            Self::Or(mut terms) => {
+                terms.push(other);
+                Self::Or(terms)
+            }
+            first => Self::Or(vec![first, other]),
+        }
+    }
+
+    pub fn negated(self) -> Self {
+        Self::Not(Box::new(self))
+    }
+
+    pub fn test(self, test: &'static str) -> Self {
+        Self::Test(Box::new(self), test)
+    }
+
+    pub fn one_of(self, values: Vec<Literal>) -> Self {
+        match <[Literal; 1]>::try_from(values) {
+            Ok([value]) => self.op(Op::Eq, value),
+            Err(values) => Self::In(Box::new(self), values),
+        }
+    }
+
+    pub fn cast(self, ty: &'static str) -> Self {
+        Self::Cast(Box::new(self), ty)
+    }
+
+    pub fn collate_c(self) -> Self {
+        Self::CollateC(Box::new(self))
+    }
+
+    /// Unlike `IS NULL`, this is false of a row value whose fields are all NULL.
+    pub fn is_absent(&self, absent: bool) -> Self {
+        Self::Call("num_nulls", vec![self.clone()]).op(Op::Eq, Literal::Integer(absent.into()))
+    }
+
+    /// What the type's output function prints. A cast to `text` differs for `inet`, `boolean` and
+    /// `char(n)`.
+    pub fn printed(self) -> Self {
+        let branch = (self.is_absent(false), Self::Call("concat", vec![self]));
+        Self::Case(vec![branch], Box::new(Literal::Null.into()))
+    }
+}
+
+impl From<Literal> for Sql {
+    fn from(literal: Literal) -> Self {
+        Self::Literal(literal)
+    }
+}
+
+/// An expression in parentheses, unless it binds more tightly than every binary operator.
+struct Operand<'a>(&'a Sql);
+
+impl fmt::Display for Operand<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        use Sql::*;
+        match self.0 {
+            Column(_) | Literal(_) | Cast(..) | Call(..) | Case(..) => self.0.fmt(f),
+            other => write!(f, "({other})"),
+        }
+    }
+}
+
+/// An operand of `AND` or `OR`.
+struct Term<'a>(&'a Sql);
+
+impl fmt::Display for Term<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0 {
+            Sql::And(_) | Sql::Or(_) | Sql::Raw(_) => write!(f, "({})", self.0),
+            other => other.fmt(f),
+        }
+    }
+}
+
+impl fmt::Display for Sql {
+    #[recursive::recursive]
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Column(name) => name.fmt(f),
+            Self::Literal(literal) => literal.fmt(f),
+            Self::Raw(text) => text.fmt(f),
+            Self::Binary(left, op, right) => {
+                write!(f, "{} {} {}", Operand(left), op.symbol(), Operand(right))
+            }
+            Self::And(terms) => terms.iter().map(Term).format(" AND ").fmt(f),
+            Self::Or(terms) => terms.iter().map(Term).format(" OR ").fmt(f),
+            Self::Not(inner) => write!(f, "NOT {}", Operand(inner)),
+            Self::Test(inner, test) => write!(f, "{} {test}", Operand(inner)),
+            Self::In(inner, values) => {
+                write!(f, "{} IN ({})", Operand(inner), values.iter().format(", "))
+            }
+            Self::Cast(inner, ty) => write!(f, "CAST({inner} AS {ty})"),
+            Self::CollateC(inner) => write!(f, "{} COLLATE \"C\"", Operand(inner)),
+            Self::Call(name, args) => write!(f, "pg_catalog.{name}({})", args.iter().format(", ")),
+            Self::Case(branches, otherwise) => {
+                f.write_str("CASE")?;
+                for (condition, result) in branches {
+                    write!(f, " WHEN {condition} THEN {result}")?;
+                }
+                write!(f, " ELSE {otherwise} END")
+            }
+            Self::Star => f.write_str("*"),
+        }
+    }
+}
