@@ -65,7 +65,7 @@ fn choose(call: &mut Call) -> Result<Typed> {
     }
     let types = values.iter().map(|at| call.ty(*at)).collect_vec();
     let ty = coercion::widest(&types, call.settings).ok_or_else(|| different(call, &types))?;
-    let mut nullable = count % 2 == 0;
+    let mut nullable = count.is_multiple_of(2);
     for at in values {
         nullable |= call.cast_at(at, &ty)?.arg(at)?.nullable;
     }

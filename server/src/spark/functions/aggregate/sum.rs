@@ -108,11 +108,11 @@ fn finish(name: &str, ty: Type, mode: Mode, sum: Expr, count: Option<Typed>) -> 
             if let Some(counts) = args.get(1) {
                 exact = quotient(&exact, &Value::read(counts, row)?.int()?.into(), scale + 1);
             }
-            match target {
-                Type::Decimal(..) => {
-                    Ok(round(&exact, precision, scale, mode)?.map(Value::Decimal).into())
-                }
-                _ => integer(round(&exact, MAX_PRECISION, 0, Mode::Try)?, &target, mode),
+            // Spark reports an average that does not fit as it does a failed cast.
+            let rounding = if args.len() > 1 { mode } else { Mode::Try };
+            match narrow(round(&exact, precision, scale, rounding)?, &target) {
+                None if mode == Mode::Ansi => Err(overflow(&target)),
+                result => Ok(result.into()),
             }
         };
         value::build(&target, &(0..args[0].len()).map(cell).collect::<Result<Vec<_>>>()?)
@@ -131,18 +131,19 @@ fn read_sum(sums: &ArrayRef, row: usize) -> Option<BigDecimal> {
     Some(BigDecimal::new(digits, sums.scale().into()))
 }
 
-fn integer(exact: Option<i128>, ty: &Type, mode: Mode) -> Result<Value> {
-    let fits = |n: &i64| !matches!(ty, Type::YearMonth(..)) || i32::try_from(*n).is_ok();
-    match exact.and_then(|n| i64::try_from(n).ok()).filter(fits) {
-        None if mode == Mode::Ansi => {
-            let condition = match ty.is_interval() {
-                true => "INTERVAL_ARITHMETIC_OVERFLOW.WITH_SUGGESTION",
-                false => "ARITHMETIC_OVERFLOW",
-            };
-            let message =
-                format!("A sum overflows {}. Use `try_sum` to get NULL instead.", ty.sql());
-            Err(Error::new(Class::Arithmetic, condition, message))
-        }
-        narrowed => Ok(narrowed.into()),
+fn narrow(unscaled: Option<i128>, ty: &Type) -> Option<Value> {
+    match ty {
+        Type::Decimal(..) => unscaled.map(Value::Decimal),
+        Type::YearMonth(..) => i32::try_from(unscaled?).ok().map(Value::from),
+        _ => i64::try_from(unscaled?).ok().map(Value::Int),
     }
+}
+
+fn overflow(ty: &Type) -> Error {
+    let condition = match ty.is_interval() {
+        true => "INTERVAL_ARITHMETIC_OVERFLOW.WITH_SUGGESTION",
+        false => "ARITHMETIC_OVERFLOW",
+    };
+    let message = format!("A sum overflows {}. Use `try_sum` to get NULL instead.", ty.sql());
+    Error::new(Class::Arithmetic, condition, message)
 }

@@ -5,11 +5,13 @@ use std::cmp::Ordering;
 
 use arrow::array::{AsArray, BooleanArray};
 use arrow::datatypes::Float64Type;
+use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{Expr, Operator, binary_expr, lit, when};
 use itertools::Itertools;
 
 use super::{name_infix, wrong_operands};
 use crate::error::Result;
+use crate::spark::cast::decimal::pow10;
 use crate::spark::coercion;
 use crate::spark::functions::{Call, Function, MANY};
 use crate::spark::kernel::Kernel;
@@ -43,8 +45,28 @@ pub fn require_order(call: &Call, ty: &Type) -> Result<()> {
 }
 
 fn infix(call: &mut Call, symbol: &str, op: Operator) -> Result<Typed> {
+    for (at, op) in [(1, Some(op)), (0, op.swap())] {
+        if call.ty(1 - at).is_integral()
+            && let Some(bound) = op.and_then(|op| whole_bound(&call.args[at], op))
+        {
+            call.args[at] = Typed::literal(bound, Type::Long)?.named(bound.to_string());
+        }
+    }
     name_infix(call, symbol)?;
     compare(call, op)
+}
+
+/// The integer that bounds integers as a decimal literal does: `n > 1.5` is `n > 1`.
+fn whole_bound(literal: &Typed, op: Operator) -> Option<i64> {
+    let Expr::Literal(ScalarValue::Decimal128(Some(unscaled), _, scale), _) = literal.expr else {
+        return None;
+    };
+    let unit = pow10(scale.unsigned_abs());
+    match op {
+        Operator::Gt | Operator::LtEq => unscaled.div_euclid(unit).try_into().ok(),
+        Operator::Lt | Operator::GtEq => (-(-unscaled).div_euclid(unit)).try_into().ok(),
+        _ => None,
+    }
 }
 
 fn not_equal(call: &mut Call) -> Result<Typed> {
@@ -67,6 +89,11 @@ fn compare(call: &mut Call, op: Operator) -> Result<Typed> {
     require_order(call, &left.ty)?;
     let null_safe = op == Operator::IsNotDistinctFrom;
     let nullable = !null_safe && (left.nullable || right.nullable);
+    // The optimizer gathers equalities that are joined by OR into a list.
+    if op == Operator::Eq && (is_float_zero(&left) || is_float_zero(&right)) {
+        let (probe, zero) = if is_float_zero(&right) { (left, right) } else { (right, left) };
+        return Ok(Typed::new(among(probe, &[zero]), Type::Boolean, nullable));
+    }
     // Within nested values, Arrow has its own view of -0.0 and of where NULL sorts.
     let unusual = |ty: &Type| ty.is_floating() || *ty == Type::Null;
     if !left.ty.is_nested() || (equality && !left.ty.contains(&unusual)) {
@@ -104,16 +131,9 @@ fn is_in(call: &mut Call) -> Result<Typed> {
     require_order(call, &ty)?;
     let (wide, items) = (call.arg(0)?, &call.args[1..]);
     let narrow = |item: &Typed| coercion::narrowed(item, &probe.ty, call.settings);
-    // Arrow's sets tell -0.0 from 0.0.
-    let may_be_zero = |item: &Typed| match &item.expr {
-        Expr::Literal(scalar, _) => {
-            Value::from_scalar(scalar).is_ok_and(|v| v == Value::Float(0.0))
-        }
-        _ => true,
-    };
+    let varies = |item: &Typed| !matches!(item.expr, Expr::Literal(..));
     let one_by_one =
-        ty.is_nested() || ty == Type::Null || (ty.is_floating() && items.iter().any(may_be_zero));
-    let exprs = |items: &[Typed]| items.iter().map(|item| item.expr.clone()).collect();
+        ty.is_nested() || ty == Type::Null || (ty.is_floating() && items.iter().any(varies));
     let expr = if items.is_empty() {
         // Only with ANSI mode off is NULL in an empty list unknown.
         let known = if call.settings.ansi { lit(true) } else { wide.expr.is_not_null() };
@@ -123,11 +143,26 @@ fn is_in(call: &mut Call) -> Result<Typed> {
         let tests = items.iter().map(equal).collect::<Result<Vec<_>>>()?;
         tests.into_iter().tree_reduce(Expr::or).unwrap_or(lit(false))
     } else if let Some(items) = items.iter().map(narrow).collect::<Option<Vec<_>>>() {
-        probe.expr.in_list(exprs(&items), false)
+        among(probe, &items)
     } else {
-        wide.expr.in_list(exprs(items), false)
+        among(wide, items)
     };
     Ok(Typed::new(expr, Type::Boolean, call.any_nullable()))
+}
+
+/// DataFusion's lists tell -0.0 from 0.0, so one that holds either gets both.
+fn among(probe: Typed, items: &[Typed]) -> Expr {
+    let forms = |item: &Typed| match item.ty {
+        Type::Float if is_float_zero(item) => vec![lit(0.0_f32), lit(-0.0_f32)],
+        Type::Double if is_float_zero(item) => vec![lit(0.0), lit(-0.0)],
+        _ => vec![item.expr.clone()],
+    };
+    probe.expr.in_list(items.iter().flat_map(forms).collect(), false)
+}
+
+fn is_float_zero(arg: &Typed) -> bool {
+    use ScalarValue::{Float32, Float64};
+    matches!(arg.expr, Expr::Literal(Float32(Some(0.0)) | Float64(Some(0.0)), _))
 }
 
 fn null_test(call: &mut Call, words: &str, test: fn(Expr) -> Expr) -> Result<Typed> {
