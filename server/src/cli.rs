@@ -15,6 +15,7 @@ use tracing_subscriber::prelude::*;
 
 use crate::connect::{self, Timeouts};
 use crate::plan::Engine;
+use crate::postgres::Databases;
 
 type Outcome = Result<(), Box<dyn Error>>;
 
@@ -70,7 +71,7 @@ impl Serve {
     async fn run(self) -> Outcome {
         let mut interrupt = signal(SignalKind::interrupt())?;
         let mut terminate = signal(SignalKind::terminate())?;
-        let engine = Engine::new(self.max_connections)?;
+        let engine = Engine::new(Databases::new(self.max_connections))?;
         let listener = TcpListener::bind(&self.listen)
             .await
             .map_err(|error| format!("cannot listen on {}: {error}", self.listen))?;

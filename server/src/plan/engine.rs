@@ -14,16 +14,18 @@ use datafusion::prelude::SessionConfig;
 
 use super::stage::StagePlanner;
 use crate::error::Result;
+use crate::postgres::Databases;
 
 pub struct Engine {
     /// Plans for all cores.
     pub(super) parallel: SessionState,
     /// Plans for one. Small inputs are quicker so, and keep their order.
     pub(super) serial: SessionState,
+    pub(super) databases: Arc<Databases>,
 }
 
 impl Engine {
-    pub fn new<T>(_databases: T) -> Result<Arc<Self>> {
+    pub fn new(databases: Arc<Databases>) -> Result<Arc<Self>> {
         let mut config = SessionConfig::new();
         let options = config.options_mut();
         // Rows stay in the partition that read them, as `spark_partition_id` and order expect.
@@ -39,7 +41,7 @@ impl Engine {
                 .build()
         };
         let serial = state(config.clone().with_target_partitions(1));
-        Ok(Arc::new(Self { parallel: state(config), serial }))
+        Ok(Arc::new(Self { parallel: state(config), serial, databases }))
     }
 }
 

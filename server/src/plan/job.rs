@@ -12,6 +12,7 @@ use tokio_util::sync::CancellationToken;
 use super::Session;
 use super::resolver::Resolver;
 use crate::error::{Error, Result};
+use crate::postgres::Scope;
 use crate::spark::settings::Settings;
 use crate::spark::types::Field;
 
@@ -24,6 +25,7 @@ pub struct Rows {
 #[derive(Clone)]
 pub struct Job {
     pub(super) session: Arc<Session>,
+    pub(super) scope: Arc<Scope>,
     pub(super) cancel: CancellationToken,
     pub(super) observed: Arc<Mutex<Vec<ObservedMetrics>>>,
     settings: Settings,
@@ -32,7 +34,8 @@ pub struct Job {
 impl Job {
     pub fn new(session: Arc<Session>, id: String, cancel: CancellationToken) -> Result<Self> {
         let settings = session.config().settings()?;
-        Ok(Self { session, cancel, observed: Arc::default(), settings })
+        let scope = Scope::new(session.engine.databases.clone(), settings, id, cancel.clone());
+        Ok(Self { session, scope, cancel, observed: Arc::default(), settings })
     }
 
     pub fn settings(&self) -> &Settings {

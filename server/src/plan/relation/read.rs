@@ -11,10 +11,16 @@ use sparkgres_proto::read::{DataSource, ReadType};
 use crate::error::{Error, Result};
 use crate::plan::frame::Frame;
 use crate::plan::resolver::{Resolver, required};
+use crate::postgres::{self, Format, ReadRequest};
 use crate::spark::types::{Field, Type};
 
-pub fn postgres_format(name: &str) -> Option<()> {
-    matches!(name, "jdbc" | "postgres").then_some(())
+/// The format that a name stands for, if it is one of PostgreSQL's.
+pub fn postgres_format(name: &str) -> Option<Format> {
+    match name.to_lowercase().as_str() {
+        "jdbc" | "org.apache.spark.sql.jdbc" => Some(Format::Jdbc),
+        "postgres" => Some(Format::Postgres),
+        _ => None,
+    }
 }
 
 pub fn unknown_format(name: &str) -> Error {
@@ -45,7 +51,14 @@ impl Resolver<'_> {
 
     fn data_source(&self, source: &DataSource) -> Result<Frame> {
         let name = self.format_name(source.format.as_deref());
-        Err(unknown_format(&name))
+        let schema = source.schema.as_deref().filter(|text| !text.is_empty());
+        let schema = schema.map(Type::parse).transpose()?;
+        let format = postgres_format(&name).ok_or_else(|| unknown_format(&name))?;
+        let (options, predicates) = (source.options.clone(), source.predicates.clone());
+        let request = ReadRequest { format, options, predicates, schema };
+        let table = self.wait(postgres::open(&self.job.scope, request))?;
+        self.expect_large_input();
+        self.scan("postgres", table.fields, table.provider)
     }
 
     /// A frame over a table whose columns are these fields, by position.
