@@ -71,7 +71,7 @@ async fn close_idle(databases: Weak<Databases>, address: Address) {
 }
 
 /// Counts the guards that are alive.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Gauge(Arc<AtomicUsize>);
 
 impl Gauge {

@@ -1,16 +1,19 @@
 //! A column: what is selected for it, how that is decoded, and the Spark type that it ends as.
 
-use arrow::array::{ArrayRef, new_empty_array};
+use arrow::array::ArrayRef;
 use serde_json::json;
 
 use super::Attribute;
 use super::types::{Kind, PgType};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::postgres::codec::{Decimal, Encoding};
 use crate::postgres::connection::Described;
 use crate::postgres::sql::Sql;
-use crate::spark::cast::{Mode, cast_array};
+use crate::spark::cast::{Mode, cast, cast_array};
+use crate::spark::settings::Settings;
+use crate::spark::typed::Typed;
 use crate::spark::types::{MAX_PRECISION, Type};
+use crate::spark::value::Value;
 use crate::spark::zone::Zone;
 
 /// Spark's type for a `numeric` with no declared precision.
@@ -88,7 +91,11 @@ impl Column {
             encoding,
             described,
         };
-        column.convert(new_empty_array(&column.encoding.ty().arrow()))?;
+        if custom.is_some() {
+            let decoded = Typed::literal(Value::Null, column.encoding.ty())?.named(&column.name);
+            cast(decoded, &column.ty, Mode::Ansi, &Settings::default())
+                .map_err(|e| column.blame(e))?;
+        }
         Ok(column)
     }
 
@@ -98,10 +105,12 @@ impl Column {
         if from == self.ty {
             return Ok(decoded);
         }
-        cast_array(&decoded, &from, &self.ty, Mode::Ansi, Zone::UTC).map_err(|error| {
-            let Self { name, ty, .. } = self;
-            error.map_message(|cause| format!("Cannot read column `{name}` as {ty}. {cause}"))
-        })
+        cast_array(&decoded, &from, &self.ty, Mode::Ansi, Zone::UTC).map_err(|e| self.blame(e))
+    }
+
+    fn blame(&self, error: Error) -> Error {
+        let Self { name, ty, .. } = self;
+        error.map_message(|cause| format!("Cannot read column `{name}` as {ty}. {cause}"))
     }
 
     /// Whether a fresh description gives this column the type that it was planned with.

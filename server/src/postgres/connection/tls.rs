@@ -46,6 +46,7 @@ pub async fn upgrade(mut tcp: TcpStream, tls: &Tls, host: &str) -> Result<Box<dy
 }
 
 fn config(tls: &Tls) -> Result<ClientConfig> {
+    #[expect(deprecated, reason = "ring builds without CMake, and tonic already brings it")]
     let provider = Arc::new(crypto::ring::default_provider());
     let verifier = Verifier {
         roots: (tls.mode >= SslMode::VerifyCa).then(|| roots(&tls.roots)).transpose()?,
@@ -102,7 +103,8 @@ struct Trusted {
 
 #[derive(Debug)]
 struct Verifier {
-    /// `None` in the modes that encrypt without checking who answers.
+    /// `None` in the modes that encrypt without checking who answers. They do not parse the
+    /// certificate at all, which lets the version 1 certificates of older servers through.
     roots: Option<Trusted>,
     check_name: bool,
     algorithms: WebPkiSupportedAlgorithms,

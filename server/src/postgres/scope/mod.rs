@@ -21,7 +21,7 @@ pub use self::share::{Lease, Need};
 pub use self::stall::{Deferred, Flow};
 use super::connection::Connection;
 use super::options::{Address, Login, ReadOptions};
-use super::pool::{Database, Databases, Pooled};
+use super::pool::{Database, Databases, Gauge, Pooled};
 use crate::error::{Class, Error, Result};
 use crate::spark::settings::Settings;
 
@@ -94,8 +94,12 @@ impl Scope {
     ) -> Result<Option<Lease>> {
         let share = self.share(&options.login.address).await;
         let _waiting = self.flow.waiting.enter();
-        let request =
-            Request { login: &options.login, timeout: options.query_timeout, label: &self.label };
+        let request = Request {
+            login: &options.login,
+            timeout: options.query_timeout,
+            label: &self.label,
+            waiting: &self.flow.waiting,
+        };
         share.lease(&request, need).await
     }
 
@@ -126,6 +130,7 @@ struct Request<'a> {
     login: &'a Arc<Login>,
     timeout: Option<Duration>,
     label: &'a str,
+    waiting: &'a Gauge,
 }
 
 pub enum Borrowed {

@@ -47,6 +47,7 @@ struct Lane {
     login: Arc<Login>,
     /// Held by the first in line.
     turn: tokio::sync::Mutex<()>,
+    /// The query's partitions that have no connection yet.
     waiting: Gauge,
     /// Each with whether it is the kept one.
     idle: Mutex<Vec<(Pooled, bool)>>,
@@ -74,7 +75,7 @@ impl Share {
             database: Arc::clone(&self.database),
             login: Arc::clone(request.login),
             turn: tokio::sync::Mutex::default(),
-            waiting: Gauge::default(),
+            waiting: request.waiting.clone(),
             idle: Mutex::default(),
             returned: Notify::new(),
             no_extras: AtomicBool::new(false),
@@ -93,7 +94,7 @@ impl Lane {
         need: Need,
     ) -> Result<Option<Lease>> {
         loop {
-            let waiting = (self.waiting.enter(), self.turn.lock().await);
+            let turn = self.turn.lock().await;
             let slot = loop {
                 if self.lost.load(Ordering::SeqCst) {
                     let message = "The connection that held the query's snapshot was lost.";
@@ -109,7 +110,7 @@ impl Lane {
                     None => drop(tokio::time::timeout(RETRY, self.returned.notified()).await),
                 }
             };
-            drop(waiting);
+            drop(turn);
             match begin(slot, request, &mut snapshot, false).await {
                 Ok(pooled) => return Ok(Some(self.lend(pooled, false, request))),
                 Err(error) => {

@@ -28,6 +28,8 @@ pub struct Flow {
     pub reading: Gauge,
     /// The partitions that wait for one of the query's own connections.
     pub waiting: Gauge,
+    /// The partitions whose batches wait to be taken.
+    full: Gauge,
     moved: AtomicBool,
     draining: watch::Sender<bool>,
     deferred: Mutex<Vec<Weak<dyn Deferred>>>,
@@ -45,6 +47,7 @@ impl Flow {
 
     /// Returns when batches should go to a file rather than wait to be taken.
     pub async fn draining(&self) {
+        let _full = self.full.enter();
         let _ = self.draining.subscribe().wait_for(|draining| *draining).await;
     }
 
@@ -68,10 +71,14 @@ pub async fn watch(scope: Weak<Scope>) {
         }
         let mut shares = scope.shares.lock().await;
         let stalled = last_moved.elapsed() >= PATIENCE;
-        let blocked = flow.waiting.any() && (stalled || blocks_itself);
+        let blocked = flow.waiting.any() && flow.full.any() && (stalled || blocks_itself);
         let in_the_way = stalled && shares.values().any(|share| share.database.is_wanted());
         blocks_itself |= blocked;
-        flow.set_draining(blocked || in_the_way);
+        if blocked || in_the_way {
+            flow.set_draining(true);
+        } else if !flow.waiting.any() {
+            flow.set_draining(false);
+        }
         if in_the_way {
             // The snapshot can go only when nothing is left to read under it.
             let deferred = std::mem::take(&mut *flow.deferred.lock());

@@ -1,0 +1,30 @@
+"""Ways to see what a read does: its plan, and its connections in PostgreSQL."""
+
+import contextlib
+import io
+import time
+from collections.abc import Callable
+
+import psycopg
+from pyspark.sql import DataFrame
+
+
+def explained(frame: DataFrame) -> str:
+    with contextlib.redirect_stdout(io.StringIO()) as out:
+        frame.explain()
+    return out.getvalue()
+
+
+def backends(pg: psycopg.Connection, condition: str = "true") -> int:
+    """How many of the server's connections to this database meet the condition."""
+    ours = "datname = current_database() AND starts_with(application_name, 'sparkgres')"
+    query = f"SELECT FROM pg_stat_activity WHERE {ours} AND backend_type = 'client backend'"
+    return pg.execute(f"{query} AND {condition}").rowcount
+
+
+def eventually(holds: Callable[[], object]) -> None:
+    deadline = time.monotonic() + 30
+    while not holds():
+        if time.monotonic() > deadline:
+            raise AssertionError("The condition never held.")
+        time.sleep(0.02)

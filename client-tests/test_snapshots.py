@@ -1,0 +1,88 @@
+"""One query sees one state of the database, whatever happens to it meanwhile."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from pyspark.errors import PySparkException
+from pyspark.sql import functions as F
+
+from harness.observe import backends, eventually, explained
+
+ROWS = 20_000
+BY_ID = {"partitionColumn": "id", "lowerBound": 0, "upperBound": ROWS, "numPartitions": 24}
+
+
+@pytest.fixture(autouse=True)
+def accounts(pg):
+    pg.execute(f"""CREATE TABLE t AS SELECT i AS id, 0 AS version, repeat('x', 600) AS pad
+        FROM generate_series(1, {ROWS}) i""")
+
+
+@pytest.fixture
+def other(postgres, pg):
+    with postgres.connect(pg.info.dbname) as connection:
+        yield connection
+
+
+@pytest.mark.parametrize("options", [{}, BY_ID], ids=["pages", "ranges"])
+def test_updates_during_a_parallel_read_are_all_seen_or_none(read, other, options):
+    frame = read(dbtable="t", **options)
+    assert "ranges" in explained(frame)
+    done = threading.Event()
+
+    def update():
+        while not done.is_set():
+            other.execute("UPDATE t SET version = version + 1 WHERE id % 50 = 0")
+
+    both = frame.union(read(dbtable="t")).filter("id % 50 = 0")
+    with ThreadPoolExecutor() as pool:
+        updates = pool.submit(update)
+        try:
+            seen = [both.groupBy("version").count().collect() for _ in range(6)]
+        finally:
+            done.set()
+        updates.result()
+    assert [[row["count"] for row in rows] for rows in seen] == [[2 * ROWS // 50]] * 6
+    assert len({rows[0].version for rows in seen}) > 1
+
+
+def test_another_login_shares_the_snapshot(read, jdbc):
+    query = "SELECT txid_current_snapshot()::text AS seen, txid_current() AS own"
+    first = read(query=query)
+    second = read(query=query, url=jdbc["url"] + "?currentSchema=other")
+    rows = first.union(second).collect()
+    assert (len({row.seen for row in rows}), len({row.own for row in rows})) == (1, 2)
+
+
+def test_a_statement_that_is_cut_short_leaves_the_snapshot_usable(start_server, connect, jdbc):
+    spark = connect(start_server("--max-connections", "1"))
+    table = spark.read.format("jdbc").options(**jdbc, dbtable="t", pushDownLimit=False).load()
+    few = table.limit(2)
+    assert len(few.union(few).union(table).select(F.col("pad")).collect()) == ROWS + 4
+
+
+def test_ddl_that_waits_for_the_read_does_not_hang_it(read, pg, other):
+    # The second scan opens more connections only after the first has locked the table.
+    slow = read(query="SELECT id, pg_sleep(1)::text AS pad FROM t WHERE id = 1").orderBy("id")
+    frame = slow.union(read(dbtable="t", **BY_ID).select("id", "pad").coalesce(1))
+    with ThreadPoolExecutor() as pool:
+        rows = pool.submit(lambda: frame.toArrow().num_rows)
+        eventually(lambda: backends(pg, "wait_event = 'PgSleep'"))
+        other.execute("ALTER TABLE t ADD COLUMN more int")
+        assert rows.result() == ROWS + 1
+
+
+def test_an_error_in_mid_stream_is_never_a_short_result(read):
+    table = f"(SELECT id, pad, 1 / (id - {ROWS - 5}) AS q FROM t) s"
+    for options in ({}, BY_ID):
+        with pytest.raises(PySparkException, match="division by zero") as error:
+            read(dbtable=table, **options).toArrow()
+        assert error.value.getSqlState() == "22012"
+
+
+def test_a_killed_backend_is_never_a_short_result(read):
+    dies = f"CASE WHEN id = {ROWS - 5} THEN pg_terminate_backend(pg_backend_pid()) END"
+    with pytest.raises(PySparkException, match="terminating connection"):
+        read(query=f"SELECT pad, {dies} AS dies FROM t").toArrow()
+    assert read(dbtable="t").count() == ROWS
