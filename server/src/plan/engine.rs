@@ -15,6 +15,7 @@ use datafusion::prelude::SessionConfig;
 use super::stage::StagePlanner;
 use crate::error::Result;
 use crate::postgres::Databases;
+use crate::spark::functions::short_circuit;
 
 pub struct Engine {
     /// Plans for all cores.
@@ -56,6 +57,6 @@ impl QueryPlanner for Planner {
         session: &dyn Session,
     ) -> datafusion::error::Result<Arc<dyn ExecutionPlan>> {
         let planner = DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(StagePlanner)]);
-        planner.create_physical_plan(plan, session).await
+        planner.create_physical_plan(&short_circuit(plan.clone())?, session).await
     }
 }

@@ -17,6 +17,7 @@ use std::ops::RangeInclusive;
 use std::sync::LazyLock;
 
 pub use call::{Call, Lambda};
+pub use operators::short_circuit;
 
 use super::settings::Settings;
 use super::typed::Typed;

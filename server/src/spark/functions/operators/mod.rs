@@ -9,8 +9,10 @@ mod interval;
 mod logic;
 mod numeric;
 mod pairwise;
+mod short_circuit;
 
 pub use comparison::require_order;
+pub use short_circuit::short_circuit;
 
 use super::{Call, Function};
 use crate::error::{Error, Result};
