@@ -92,7 +92,7 @@ impl Parser<'_> {
     /// Takes the operators that bind tighter than `floor`.
     fn operation(&mut self, floor: u8) -> Result<Expression> {
         let is_number = self.at("-") && self.ahead(1).kind == Kind::Number;
-        let prefixes = [("-", "negative"), ("+", "positive"), ("~", "~")];
+        let prefixes = [("-", "-"), ("+", "positive"), ("~", "~")];
         let mut left = match if is_number { None } else { self.choose(&prefixes) } {
             Some(name) => call(name, [self.subtree(|parser| parser.operation(PREFIX_BINDING))?]),
             None => self.postfixed()?,

@@ -33,7 +33,7 @@ fn operators_bind_as_in_spark() {
         ("a + b || c", "concat(a + b, c)"),
         ("NOT a = b OR c AND d", "(NOT (a = b)) OR (c AND d)"),
         ("a < b IS NULL", "isnull(a < b)"),
-        ("-a[0]::int", "negative(CAST(a[0] AS INT))"),
+        ("-a[0]::int", "-(CAST(a[0] AS INT))"),
         ("a NOT LIKE ALL ('x', 'y')", "NOT a LIKE 'x' AND NOT a LIKE 'y'"),
         ("CASE a WHEN 1 THEN b END", "CASE WHEN a = 1 THEN b END"),
         ("trim(LEADING 'x' FROM a)", "ltrim('x', a)"),
