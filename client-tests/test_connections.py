@@ -51,6 +51,11 @@ def test_many_queries_wait_their_turn_under_the_cap(capped, pg):
     assert ([count.result() for count in counts], most) == ([ROWS] * 6, 2)
 
 
+def test_one_connection_serves_a_sort_of_many_partitions(capped):
+    ordered = capped(1)(dbtable="t", **BY_ID).orderBy("id").toArrow()
+    assert ordered["id"].to_pylist() == list(range(1, ROWS + 1))
+
+
 def test_one_connection_serves_joins_and_unions_of_many_partitions(capped):
     read = capped(1)
     left, right = read(dbtable="t", **BY_ID), read(dbtable="t")
@@ -58,14 +63,15 @@ def test_one_connection_serves_joins_and_unions_of_many_partitions(capped):
     assert right.union(left).union(right).toArrow().num_rows == 3 * ROWS
 
 
-def test_a_query_runs_while_an_open_iterator_has_the_only_connection(capped, pg):
+@pytest.mark.parametrize("options", [{}, BY_ID], ids=["whole", "ranges"])
+def test_a_query_runs_while_an_open_iterator_has_the_only_connection(capped, pg, options):
     read = capped(1)
-    table = read(dbtable="t")
-    rows = table.union(table).toLocalIterator()
+    table = read(dbtable="t", **options)
+    rows = table.toLocalIterator()
     first = next(rows)
     assert table.count() == ROWS
     pg.execute("DELETE FROM t")
-    assert first.id + sum(row.id for row in rows) == ROWS * (ROWS + 1)
+    assert first.id + sum(row.id for row in rows) == ROWS * (ROWS + 1) // 2
     assert backends(pg) == 1
 
 

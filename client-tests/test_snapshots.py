@@ -5,7 +5,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from pyspark.errors import PySparkException
-from pyspark.sql import functions as F
 
 from harness.observe import backends, eventually, explained
 
@@ -25,8 +24,10 @@ def other(postgres, pg):
         yield connection
 
 
-@pytest.mark.parametrize("options", [{}, BY_ID], ids=["pages", "ranges"])
-def test_updates_during_a_parallel_read_are_all_seen_or_none(read, other, options):
+@pytest.mark.parametrize(
+    ("options", "scans"), [({}, 1), (BY_ID, 1), (BY_ID, 2)], ids=["pages", "ranges", "union"]
+)
+def test_updates_during_a_parallel_read_are_all_seen_or_none(read, other, options, scans):
     frame = read(dbtable="t", **options)
     assert "ranges" in explained(frame)
     done = threading.Event()
@@ -35,15 +36,15 @@ def test_updates_during_a_parallel_read_are_all_seen_or_none(read, other, option
         while not done.is_set():
             other.execute("UPDATE t SET version = version + 1 WHERE id % 50 = 0")
 
-    both = frame.union(read(dbtable="t")).filter("id % 50 = 0")
+    changing = (frame if scans == 1 else frame.union(read(dbtable="t"))).filter("id % 50 = 0")
     with ThreadPoolExecutor() as pool:
         updates = pool.submit(update)
         try:
-            seen = [both.groupBy("version").count().collect() for _ in range(6)]
+            seen = [changing.groupBy("version").count().collect() for _ in range(6)]
         finally:
             done.set()
         updates.result()
-    assert [[row["count"] for row in rows] for rows in seen] == [[2 * ROWS // 50]] * 6
+    assert [[row["count"] for row in rows] for rows in seen] == [[scans * ROWS // 50]] * 6
     assert len({rows[0].version for rows in seen}) > 1
 
 
@@ -59,18 +60,20 @@ def test_a_statement_that_is_cut_short_leaves_the_snapshot_usable(start_server, 
     spark = connect(start_server("--max-connections", "1"))
     table = spark.read.format("jdbc").options(**jdbc, dbtable="t", pushDownLimit=False).load()
     few = table.limit(2)
-    assert len(few.union(few).union(table).select(F.col("pad")).collect()) == ROWS + 4
+    assert len(few.union(few).union(table).select("pad").collect()) == ROWS + 4
 
 
 def test_ddl_that_waits_for_the_read_does_not_hang_it(read, pg, other):
-    # The second scan opens more connections only after the first has locked the table.
-    slow = read(query="SELECT id, pg_sleep(1)::text AS pad FROM t WHERE id = 1").orderBy("id")
-    frame = slow.union(read(dbtable="t", **BY_ID).select("id", "pad").coalesce(1))
+    # The first connection has locked the table, and the DDL is queued, before the second is ready.
+    busy = "SELECT FROM pg_stat_activity WHERE datname = current_database() AND query ~ '^(COPY|ALTER)'"
+    init = f"SELECT pg_sleep(0.5); SELECT pg_sleep(1) WHERE EXISTS ({busy})"
+    table = "(SELECT id, pg_sleep(CASE id WHEN 1 THEN 1 ELSE 0 END)::text FROM t) s"
+    frame = read(dbtable=table, sessionInitStatement=init, **{**BY_ID, "numPartitions": 2})
     with ThreadPoolExecutor() as pool:
         rows = pool.submit(lambda: frame.toArrow().num_rows)
-        eventually(lambda: backends(pg, "wait_event = 'PgSleep'"))
+        eventually(lambda: backends(pg, "starts_with(query, 'COPY')"))
         other.execute("ALTER TABLE t ADD COLUMN more int")
-        assert rows.result() == ROWS + 1
+        assert rows.result() == ROWS
 
 
 def test_an_error_in_mid_stream_is_never_a_short_result(read):
