@@ -158,7 +158,7 @@ impl Execution {
             }
             _ => return Err(Error::invalid("The request has no plan.")),
         }
-        let observed_metrics = job.observations();
+        let observed_metrics = job.observations().await?;
         if !observed_metrics.is_empty() {
             let response = pb::ExecutePlanResponse { observed_metrics, ..self.response(None) };
             self.operation.push(Message::encode(&response)?).await;

@@ -74,8 +74,23 @@ impl Resolver<'_> {
                     self.meaning(&request.target_plan)? == self.meaning(&request.other_plan)?;
                 Answer::SameSemantics(answer::SameSemantics { result })
             }
-            Analyze::Persist(_) | Analyze::Unpersist(_) | Analyze::GetStorageLevel(_) => {
-                return Err(Error::unsupported("caching"));
+            Analyze::Persist(request) => {
+                let relation = required(request.relation.as_ref(), "a relation")?;
+                self.relation(relation)?;
+                self.session.cache.add(relation, request.storage_level);
+                Answer::Persist(answer::Persist {})
+            }
+            Analyze::Unpersist(request) => {
+                self.session.cache.remove(required(request.relation.as_ref(), "a relation")?);
+                Answer::Unpersist(answer::Unpersist {})
+            }
+            Analyze::GetStorageLevel(request) => {
+                let level =
+                    self.session.cache.level(required(request.relation.as_ref(), "a relation")?);
+                let none = pb::StorageLevel { replication: 1, ..Default::default() };
+                Answer::GetStorageLevel(answer::GetStorageLevel {
+                    storage_level: Some(level.unwrap_or(none)),
+                })
             }
             Analyze::SparkVersion(_) => {
                 return Err(Error::internal("The service tells the version."));

@@ -15,8 +15,10 @@ impl Resolver<'_> {
                 return Ok(None);
             }
             CommandType::RegisterDataSource(_) => "Python data sources",
-            CommandType::SqlCommand(_) => "spark.sql",
-            CommandType::CreateDataframeView(_) => "temporary views",
+            CommandType::SqlCommand(message) => return self.sql_command(message).map(Some),
+            CommandType::CreateDataframeView(message) => {
+                return self.create_dataframe_view(message).map(|()| None);
+            }
             CommandType::WriteOperation(_) => "writing",
             CommandType::WriteOperationV2(_) => "writeTo; use `write`",
             CommandType::MergeIntoTableCommand(_) => "mergeInto",

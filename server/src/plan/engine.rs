@@ -12,6 +12,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use datafusion::prelude::SessionConfig;
 
+use super::catalog::Views;
 use super::stage::StagePlanner;
 use crate::error::Result;
 use crate::postgres::Databases;
@@ -23,6 +24,7 @@ pub struct Engine {
     /// Plans for one. Small inputs are quicker so, and keep their order.
     pub(super) serial: SessionState,
     pub(super) databases: Arc<Databases>,
+    pub(super) global_views: Views,
 }
 
 impl Engine {
@@ -42,7 +44,12 @@ impl Engine {
                 .build()
         };
         let serial = state(config.clone().with_target_partitions(1));
-        Ok(Arc::new(Self { parallel: state(config), serial, databases }))
+        Ok(Arc::new(Self {
+            parallel: state(config),
+            serial,
+            databases,
+            global_views: Views::default(),
+        }))
     }
 }
 

@@ -160,6 +160,11 @@ fn projection(exprs: Vec<Expr>, input: Arc<LogicalPlan>) -> datafusion::error::R
     df::Projection::try_new(exprs, input).map(LogicalPlan::Projection)
 }
 
+/// Equality under which NULL equals NULL.
+pub fn same(left: Expr, right: Expr) -> Expr {
+    df::binary_expr(left, df::Operator::IsNotDistinctFrom, right)
+}
+
 /// Whether any part of an expression passes the test.
 pub fn contains(expr: &Expr, test: impl Fn(&Expr) -> bool) -> bool {
     use datafusion::common::tree_node::TreeNode;

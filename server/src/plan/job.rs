@@ -11,6 +11,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::Session;
 use super::resolver::Resolver;
+use super::stage::Observer;
 use crate::error::{Error, Result};
 use crate::postgres::Scope;
 use crate::spark::settings::Settings;
@@ -27,7 +28,7 @@ pub struct Job {
     pub(super) session: Arc<Session>,
     pub(super) scope: Arc<Scope>,
     pub(super) cancel: CancellationToken,
-    pub(super) observed: Arc<Mutex<Vec<ObservedMetrics>>>,
+    pub(super) observers: Arc<Mutex<Vec<Observer>>>,
     settings: Settings,
 }
 
@@ -35,7 +36,7 @@ impl Job {
     pub fn new(session: Arc<Session>, id: String, cancel: CancellationToken) -> Result<Self> {
         let settings = session.config().settings()?;
         let scope = Scope::new(session.engine.databases.clone(), settings, id, cancel.clone());
-        Ok(Self { session, scope, cancel, observed: Arc::default(), settings })
+        Ok(Self { session, scope, cancel, observers: Arc::default(), settings })
     }
 
     pub fn settings(&self) -> &Settings {
@@ -43,33 +44,35 @@ impl Job {
     }
 
     pub async fn run(&self, relation: pb::Relation) -> Result<Rows> {
-        self.resolve(move |resolver| resolver.run(resolver.relation(&relation)?)).await
+        self.resolve(true, move |resolver| resolver.run(resolver.relation(&relation)?)).await
     }
 
     /// A SQL command returns the relation that stands for its result.
     pub async fn command(&self, command: pb::Command) -> Result<Option<pb::Relation>> {
-        self.resolve(move |resolver| resolver.command(&command)).await
+        self.resolve(true, move |resolver| resolver.command(&command)).await
     }
 
     pub async fn analyze(
         &self,
         request: pb::analyze_plan_request::Analyze,
     ) -> Result<pb::analyze_plan_response::Result> {
-        self.resolve(move |resolver| resolver.analyze(&request)).await
+        self.resolve(false, move |resolver| resolver.analyze(&request)).await
     }
 
-    /// The metrics of `observe`, complete once the last batch has been read.
-    pub fn observations(&self) -> Vec<ObservedMetrics> {
-        std::mem::take(&mut self.observed.lock())
+    /// The metrics of `observe`, to be asked for once the last batch has been read.
+    pub async fn observations(&self) -> Result<Vec<ObservedMetrics>> {
+        let observers = std::mem::take(&mut *self.observers.lock());
+        futures::future::try_join_all(observers.into_iter().map(Observer::finish)).await
     }
 
     /// Resolving recurses deeply and waits for catalogs, so it has a thread to itself.
     async fn resolve<T: Send + 'static>(
         &self,
+        runs: bool,
         work: impl FnOnce(&Resolver) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let job = self.clone();
-        let outcome = tokio::task::spawn_blocking(move || work(&Resolver::new(&job))).await;
+        let outcome = tokio::task::spawn_blocking(move || work(&Resolver::new(&job, runs))).await;
         outcome.map_err(|error| Error::internal(format!("Planning failed: {error}")))?
     }
 }

@@ -6,6 +6,7 @@
 //! DataFusion only optimises and runs plans whose meaning is already fixed.
 
 mod analyze;
+mod catalog;
 mod command;
 mod config;
 mod engine;
@@ -17,6 +18,7 @@ mod relation;
 mod resolver;
 mod session;
 mod stage;
+mod subquery;
 
 pub use config::Config;
 pub use engine::Engine;

@@ -1,13 +1,18 @@
 //! The state of resolving one request, and the step from a resolved frame to running it.
 
 use std::cell::{Cell, RefCell};
+use std::collections::{HashMap, HashSet};
+use std::rc::Rc;
 use std::sync::Arc;
 
+use arrow::array::RecordBatch;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
-use datafusion::physical_plan::{ExecutionPlan, execute_stream};
+use datafusion::physical_plan::{ExecutionPlan, execute_stream, execute_stream_partitioned};
+use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 
+use super::catalog::{Environment, ViewMap};
 use super::frame::{Column, Frame};
 use super::{Job, Rows, Session, stage};
 use crate::error::{Class, Error, Result};
@@ -27,17 +32,30 @@ pub struct Resolver<'a> {
     pub settings: &'a Settings,
     /// The inputs of the queries that enclose a subquery, innermost last.
     pub outer: RefCell<Vec<Frame>>,
+    /// False when only the schema or the plan is wanted, so that nothing is computed for its rows.
+    pub runs: bool,
+    pub environment: RefCell<Environment>,
+    /// The relations that subqueries refer to, by plan id.
+    pub references: RefCell<HashMap<i64, Rc<sparkgres_proto::Relation>>>,
+    pub views_used: RefCell<ViewMap>,
+    /// The plan ids of the `observe` calls that are being computed.
+    pub observed: RefCell<HashSet<i64>>,
     columns_made: Cell<u64>,
     input_rows: Cell<usize>,
 }
 
 impl<'a> Resolver<'a> {
-    pub fn new(job: &'a Job) -> Self {
+    pub fn new(job: &'a Job, runs: bool) -> Self {
         Self {
             job,
             session: &job.session,
             settings: job.settings(),
             outer: RefCell::default(),
+            runs,
+            environment: RefCell::default(),
+            references: RefCell::default(),
+            views_used: RefCell::default(),
+            observed: RefCell::default(),
             columns_made: Cell::new(0),
             input_rows: Cell::new(0),
         }
@@ -87,7 +105,7 @@ impl<'a> Resolver<'a> {
     }
 
     pub fn optimize(&self, frame: &Frame) -> Result<LogicalPlan> {
-        Ok(self.state().optimize(&frame.output()?)?)
+        Ok(self.state().optimize(&stage::drop_unseen(frame.output()?)?.data)?)
     }
 
     pub fn physical(&self, optimized: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
@@ -98,6 +116,17 @@ impl<'a> Resolver<'a> {
         let plan = stage::gather(self.physical(&self.optimize(&frame)?)?)?;
         let batches = execute_stream(plan, self.state().task_ctx())?.map_err(Error::from).boxed();
         Ok(Rows { fields: frame.fields(), batches })
+    }
+
+    /// Runs a frame as the partitions that it has. They must all be read at the same time.
+    pub fn run_partitions(
+        &self,
+        frame: &Frame,
+    ) -> Result<Vec<BoxStream<'static, Result<RecordBatch>>>> {
+        let plan = self.physical(&self.state().optimize(&frame.output()?)?)?;
+        let streams =
+            execute_stream_partitioned(stage::keep_order(plan)?, self.state().task_ctx())?;
+        Ok(streams.into_iter().map(|stream| stream.map_err(Error::from).boxed()).collect())
     }
 
     /// Runs a frame whose result is small and is needed to go on resolving.

@@ -6,10 +6,13 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
+use super::catalog::{Cache, Views};
 use super::{Config, Engine};
 
 pub struct Session {
     pub(super) engine: Arc<Engine>,
+    pub(super) views: Views,
+    pub(super) cache: Cache,
     config: Config,
     /// The chunks of large `createDataFrame` inputs, by their hash.
     artifacts: Mutex<HashMap<String, Bytes>>,
@@ -17,7 +20,13 @@ pub struct Session {
 
 impl Session {
     pub fn new(engine: Arc<Engine>) -> Arc<Self> {
-        Arc::new(Self { engine, config: Config::default(), artifacts: Mutex::default() })
+        Arc::new(Self {
+            engine,
+            views: Views::default(),
+            cache: Cache::default(),
+            config: Config::default(),
+            artifacts: Mutex::default(),
+        })
     }
 
     pub fn config(&self) -> &Config {

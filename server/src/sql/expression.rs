@@ -44,6 +44,12 @@ const PREFIX_BINDING: u8 = 8;
 /// Counts down, since the client's own plan ids count up from zero.
 static NEXT_PLAN_ID: AtomicI64 = AtomicI64::new(-1);
 
+pub fn assign_plan_id(relation: &mut pb::Relation) -> i64 {
+    let plan_id = NEXT_PLAN_ID.fetch_sub(1, Ordering::Relaxed);
+    relation.common = Some(pb::RelationCommon { plan_id: Some(plan_id), ..Default::default() });
+    plan_id
+}
+
 impl Parser<'_> {
     /// An expression with an optional alias, or several in parentheses.
     pub fn named_expression(&mut self) -> Result<Expression> {
@@ -192,8 +198,7 @@ impl Parser<'_> {
     /// A query in parentheses, set aside under a plan id as the DataFrame API does.
     pub fn subquery(&mut self, kind: SubqueryType, values: Vec<Expression>) -> Result<Expression> {
         let mut query = self.enclosed(Self::query)?;
-        let plan_id = NEXT_PLAN_ID.fetch_sub(1, Ordering::Relaxed);
-        query.common = Some(pb::RelationCommon { plan_id: Some(plan_id), ..Default::default() });
+        let plan_id = assign_plan_id(&mut query);
         self.subqueries.push(query);
         Ok(node(ExprType::SubqueryExpression(pb::SubqueryExpression {
             plan_id,

@@ -72,3 +72,17 @@ pub fn parse_statement(text: &str) -> Result<Statement> {
         Ok(statement)
     })
 }
+
+/// A view's query under its column names, if it has any, with a plan id that tells it from an equal
+/// query elsewhere.
+pub fn own_relation(query: pb::Relation, column_names: Vec<String>) -> pb::Relation {
+    let mut relation = match column_names.is_empty() {
+        true => query,
+        false => {
+            let renamed = pb::ToDf { input: nodes::boxed(query), column_names };
+            nodes::relation(pb::relation::RelType::ToDf(Box::new(renamed)))
+        }
+    };
+    expression::assign_plan_id(&mut relation);
+    relation
+}

@@ -54,8 +54,12 @@ pub fn function_kind(expression: &pb::Expression) -> Option<Kind> {
 impl Resolver<'_> {
     /// A call that stands neither under OVER nor alone in a select list.
     pub(super) fn plain_call(&self, expression: &pb::Expression, names: Names) -> Result<Typed> {
+        let kind = function_kind(expression);
+        // An aggregate's arguments belong to the input, whatever the outputs are called.
+        let names =
+            if kind == Some(Kind::Aggregate) { Names { outputs: &[], ..names } } else { names };
         let value = self.call(expression, names)?;
-        match function_kind(expression) {
+        match kind {
             Some(Kind::Window) => {
                 let message =
                     format!("Window function \"{}\" requires an OVER clause.", value.name);
@@ -149,21 +153,14 @@ impl Resolver<'_> {
     }
 
     /// Applies DISTINCT and FILTER to the aggregates that compute a value.
-    fn restrict(&self, value: Typed, distinct: bool, filter: Option<Typed>) -> Result<Typed> {
+    pub fn restrict(&self, value: Typed, distinct: bool, filter: Option<Typed>) -> Result<Typed> {
         let name = match &filter {
             Some(filter) => format!("{} FILTER (WHERE {})", value.name, filter.name),
             None => value.name.clone(),
         };
         let condition = "INVALID_AGGREGATE_FILTER.NOT_BOOLEAN";
         let filter = filter.map(|filter| self.predicate(filter, condition)).transpose()?;
-        let expr = substitute(value.expr, |node| {
-            let Expr::AggregateFunction(aggregate) = node else { return Ok(None) };
-            let mut aggregate = aggregate.clone();
-            let filters = aggregate.params.filter.take().map(|own| *own).into_iter();
-            aggregate.params.filter = filters.chain(filter.clone()).reduce(Expr::and).map(Box::new);
-            aggregate.params.distinct |= distinct;
-            Ok(Some(Expr::AggregateFunction(aggregate)))
-        })?;
+        let expr = restrict(value.expr, distinct, filter)?;
         Ok(Typed { expr, name, ..value })
     }
 
@@ -193,4 +190,15 @@ impl Resolver<'_> {
         let names = Names { variables: &variables, ..names };
         Ok(Lambda { parameters, body: self.expression(operand(&lambda.function)?, names)? })
     }
+}
+
+pub fn restrict(expr: Expr, distinct: bool, filter: Option<Expr>) -> Result<Expr> {
+    substitute(expr, |node| {
+        let Expr::AggregateFunction(aggregate) = node else { return Ok(None) };
+        let mut aggregate = aggregate.clone();
+        let filters = aggregate.params.filter.take().map(|own| *own).into_iter();
+        aggregate.params.filter = filters.chain(filter.clone()).reduce(Expr::and).map(Box::new);
+        aggregate.params.distinct |= distinct;
+        Ok(Some(Expr::AggregateFunction(aggregate)))
+    })
 }

@@ -92,7 +92,7 @@ impl Resolver<'_> {
                 inner.collect()
             }
             _ => match call::function_kind(expression) {
-                Some(Kind::Generator { outer }) => self.generator(expression, outer, names),
+                Some(Kind::Generator { .. }) => self.generator(expression, false, names),
                 _ => Ok(vec![self.expression(expression, names)?.into()]),
             },
         }
@@ -109,6 +109,11 @@ impl Resolver<'_> {
     /// Each item is one field of the same `Expr::Unnest`, which the plan later turns into rows.
     pub fn generator(&self, call: &pb::Expression, outer: bool, names: Names) -> Result<Vec<Item>> {
         let mut rows = self.call(call, names)?;
+        let Some(Kind::Generator { outer: always_outer }) = call::function_kind(call) else {
+            let message = format!("\"{}\" is not a generator such as explode.", rows.name);
+            return Err(Error::analysis("UNSUPPORTED_GENERATOR.NOT_GENERATOR", message));
+        };
+        let outer = outer || always_outer;
         let Type::Array(row, _) = rows.ty.clone() else {
             return Err(Error::internal(format!("{} does not give an array.", rows.name)));
         };

@@ -108,3 +108,62 @@ fn decimal(literal: &Decimal) -> Result<(Value, Type)> {
     let (unscaled, _) = number.with_scale(scale.into()).into_bigint_and_scale();
     Ok((Value::Decimal(unscaled.to_i128().ok_or_else(invalid)?), ty))
 }
+
+pub fn to_proto(value: &Value, ty: &Type) -> Result<Literal> {
+    use sparkgres_proto::expression::literal as lit;
+    let all = |values: &mut dyn Iterator<Item = &Value>, ty: &Type| -> Result<Vec<Literal>> {
+        values.map(|value| to_proto(value, ty)).collect()
+    };
+    let literal = match (value, ty) {
+        (Value::Null, _) => LiteralType::Null(ty.to_proto()),
+        (Value::Bool(v), _) => LiteralType::Boolean(*v),
+        (Value::Int(v), Type::Byte) => LiteralType::Byte(*v as i32),
+        (Value::Int(v), Type::Short) => LiteralType::Short(*v as i32),
+        (Value::Int(v), Type::Int) => LiteralType::Integer(*v as i32),
+        (Value::Int(v), Type::Date) => LiteralType::Date(*v as i32),
+        (Value::Int(v), Type::Timestamp) => LiteralType::Timestamp(*v),
+        (Value::Int(v), Type::TimestampNtz) => LiteralType::TimestampNtz(*v),
+        (Value::Int(v), Type::Time(digits)) => {
+            LiteralType::Time(lit::Time { nano: *v, precision: Some((*digits).into()) })
+        }
+        (Value::Int(v), Type::YearMonth(..)) => LiteralType::YearMonthInterval(*v as i32),
+        (Value::Int(v), Type::DayTime(..)) => LiteralType::DayTimeInterval(*v),
+        (Value::Int(v), _) => LiteralType::Long(*v),
+        (Value::Float(v), Type::Float) => LiteralType::Float(*v as f32),
+        (Value::Float(v), _) => LiteralType::Double(*v),
+        (Value::Decimal(_), Type::Decimal(precision, scale)) => LiteralType::Decimal(Decimal {
+            value: crate::spark::text::format(value, ty, Zone::UTC)?,
+            precision: Some((*precision).into()),
+            scale: Some((*scale).into()),
+        }),
+        (Value::Str(v), _) => LiteralType::String(v.clone()),
+        (Value::Bytes(v), _) => LiteralType::Binary(v.clone().into()),
+        (&Value::Interval { months, days, micros }, _) => {
+            LiteralType::CalendarInterval(lit::CalendarInterval {
+                months,
+                days,
+                microseconds: micros,
+            })
+        }
+        (Value::List(items), Type::Array(item, _)) => LiteralType::Array(lit::Array {
+            element_type: Some(item.to_proto()),
+            elements: all(&mut items.iter(), item)?,
+        }),
+        (Value::Map(entries), Type::Map(key, item, _)) => LiteralType::Map(lit::Map {
+            key_type: Some(key.to_proto()),
+            value_type: Some(item.to_proto()),
+            keys: all(&mut entries.iter().map(|entry| &entry.0), key)?,
+            values: all(&mut entries.iter().map(|entry| &entry.1), item)?,
+        }),
+        (Value::Struct(cells), Type::Struct(fields)) => LiteralType::Struct(lit::Struct {
+            struct_type: Some(ty.to_proto()),
+            elements: cells
+                .iter()
+                .zip(fields.iter())
+                .map(|(cell, f)| to_proto(cell, &f.ty))
+                .collect::<Result<_>>()?,
+        }),
+        _ => return Err(Error::internal(format!("A value is not of the type {ty}."))),
+    };
+    Ok(Literal { data_type: Some(ty.to_proto()), literal_type: Some(literal) })
+}

@@ -6,8 +6,9 @@ pub mod literal;
 pub mod names;
 mod window;
 
+pub use call::restrict;
 use datafusion::logical_expr::{Expr, SortExpr};
-pub use item::Item;
+pub use item::{Item, rename_all};
 pub use names::Names;
 use sparkgres_proto as pb;
 use sparkgres_proto::expression::cast::{CastToType, EvalMode};
@@ -125,8 +126,8 @@ impl Resolver<'_> {
                 let message = format!("This function has no named parameter `{}`.", argument.key);
                 Err(Error::analysis("NAMED_PARAMETERS_NOT_SUPPORTED", message))
             }
-            ExprType::Parameter(_) => Err(Error::unsupported("parameters")),
-            ExprType::SubqueryExpression(_) => Err(Error::unsupported("subqueries")),
+            ExprType::Parameter(parameter) => self.parameter(parameter),
+            ExprType::SubqueryExpression(message) => self.subquery(message, names),
             ExprType::CommonInlineUserDefinedFunction(_) => Err(Error::unsupported("Python UDFs")),
             ExprType::TypedAggregateExpression(_) => Err(Error::unsupported("typed aggregators")),
             ExprType::MergeAction(_) => Err(Error::unsupported("MERGE")),
@@ -140,7 +141,9 @@ impl Resolver<'_> {
         text: &str,
         resolve: impl FnOnce(&pb::Expression) -> Result<T>,
     ) -> Result<T> {
-        resolve(&sql::parse_expression(text)?.expression)
+        let parsed = sql::parse_expression(text)?;
+        self.add_references(parsed.subqueries);
+        resolve(&parsed.expression)
     }
 
     pub fn literal(&self, value: impl Into<Value>, ty: Type) -> Result<Typed> {

@@ -20,13 +20,15 @@ pub const LAMBDA: &str = "#lambda";
 const BARE_FUNCTIONS: &[&str] =
     &["current_date", "current_time", "current_timestamp", "current_user", "session_user", "user"];
 
-/// The names in scope, from first tried to last: `variables`, the frame's columns, `aliases`, the
-/// columns left out earlier, and the columns of enclosing queries.
+/// The names in scope, from first tried to last: `variables`, `outputs`, the frame's columns,
+/// `aliases`, the columns left out earlier, and the columns of enclosing queries.
 #[derive(Clone, Copy)]
 pub struct Names<'a> {
     pub frame: &'a Frame,
-    /// Names that hide the frame's: a lambda's parameters, or the outputs for an ORDER BY.
+    /// The parameters of the enclosing lambdas.
     pub variables: &'a [Typed],
+    /// The select list, for HAVING and ORDER BY.
+    pub outputs: &'a [Typed],
     /// Aliases given earlier in the same list.
     pub aliases: &'a [Typed],
     /// Whether columns that an earlier projection left out can be named. See [`Frame::carry`].
@@ -35,7 +37,7 @@ pub struct Names<'a> {
 
 impl<'a> Names<'a> {
     pub fn of(frame: &'a Frame) -> Self {
-        Self { frame, variables: &[], aliases: &[], reach_back: false }
+        Self { frame, variables: &[], outputs: &[], aliases: &[], reach_back: false }
     }
 }
 
@@ -81,8 +83,12 @@ impl Resolver<'_> {
         if let Some(plan_id) = plan_id {
             return self.dataframe_column(parts, plan_id, names);
         }
-        if let Some(value) = self.named_value(names.variables, parts)? {
-            return Ok(value);
+        let is_table = |column: &Column| parts.len() > 1 && self.is_qualified(column, &parts[..1]);
+        let outputs = if names.frame.columns.iter().any(is_table) { &[] } else { names.outputs };
+        for values in [names.variables, outputs] {
+            if let Some(value) = self.named_value(values, parts)? {
+                return Ok(value);
+            }
         }
         if let Some(found) = self.find(&names.frame.columns, &names.frame.hidden, parts)? {
             return self.access(found.0.typed(), parts, found.1);

@@ -12,6 +12,7 @@ use crate::plan::frame::{Column, Frame, contains, substitute};
 use crate::plan::resolver::Resolver;
 use crate::spark::constant::is_constant;
 use crate::spark::functions::grouping;
+use crate::spark::settings::Settings;
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
 use crate::spark::value::Value;
@@ -50,6 +51,13 @@ impl Grouping {
         self.sets.push(set);
     }
 
+    /// Whether a key is a plain column of this name.
+    pub fn has_column(&self, name: &str, settings: &Settings) -> bool {
+        self.keys
+            .iter()
+            .any(|key| key.expr.try_as_col().is_some() && settings.same_name(&key.name, name))
+    }
+
     /// Whether some grouping set may put NULL in place of this expression.
     pub fn blanks(&self, expr: &Expr) -> bool {
         !self.sets.is_empty() && self.keys.iter().any(|key| key.expr == *expr)
@@ -62,6 +70,9 @@ pub fn is_aggregate(expr: &Expr) -> bool {
 
 impl Resolver<'_> {
     pub(super) fn aggregate(&self, message: &pb::Aggregate) -> Result<Frame> {
+        if message.group_type() == GroupType::Pivot {
+            return self.pivot(message);
+        }
         let frame = self.input(&message.input)?;
         let block = self.aggregate_block(message, &frame)?;
         self.block(frame, block)
@@ -93,7 +104,9 @@ impl Resolver<'_> {
                     grouping.add_set(set.try_collect()?);
                 }
             }
-            GroupType::Pivot => return Err(Error::unsupported("pivot")),
+            GroupType::Pivot => {
+                return Err(Error::unsupported("aggregates in a filter or sort of a pivot"));
+            }
         }
         items.extend(self.items(&message.aggregate_expressions, names)?);
         Ok(Block { items, grouping: Some(grouping), ..Block::default() })
@@ -152,6 +165,9 @@ impl Resolver<'_> {
         }
         let inputs = keys.iter_mut().chain(&mut aggregates).map(|(_, expr)| expr);
         frame = self.provide_position(frame, inputs)?;
+        for (_, expr) in keys.iter_mut().chain(&mut aggregates) {
+            frame = self.attach_subqueries(frame, expr)?;
+        }
         if let Some(set_id) = set_id {
             frame = expand(frame, &grouping, &set_id, &mut keys)?;
         }

@@ -10,6 +10,7 @@ use crate::error::{Error, Result};
 use crate::plan::expression::{Item, SortKey};
 use crate::plan::frame::{Column, Frame, contains, substitute};
 use crate::plan::resolver::Resolver;
+use crate::plan::stage::SortWithin;
 use crate::spark::types::{Field, Type};
 
 #[derive(Default)]
@@ -20,6 +21,8 @@ pub struct Block {
     pub qualify: Option<Expr>,
     pub distinct: bool,
     pub order: Vec<SortKey>,
+    /// Whether `order` sorts each partition by itself.
+    pub within_partitions: bool,
 }
 
 impl Block {
@@ -57,7 +60,10 @@ impl Resolver<'_> {
         }
         frame = self.provide_position(frame, block.exprs())?;
         if let Some(condition) = block.having.take() {
-            frame = frame.filter(condition)?;
+            frame = self.filter_rows(frame, condition)?;
+        }
+        for expr in block.exprs() {
+            frame = self.attach_subqueries(frame, expr)?;
         }
         frame = self.compute_windows(frame, &mut block)?;
         if let Some(condition) = block.qualify.take() {
@@ -86,7 +92,11 @@ impl Resolver<'_> {
         for key in &order {
             frame = frame.carry(&key.expr)?;
         }
-        if order.is_empty() { Ok(frame) } else { frame.sort(order) }
+        match SortWithin::by(&order).filter(|_| block.within_partitions) {
+            _ if order.is_empty() => Ok(frame),
+            Some(sort) => frame.stage(sort),
+            None => frame.sort(order),
+        }
     }
 
     /// An input column keeps its identity; anything else is a new column.

@@ -3,14 +3,26 @@
 mod aggregate;
 mod block;
 mod columns;
+mod join;
 mod local;
+mod missing;
 mod order;
+mod partitions;
 mod range;
 mod read;
+mod reshape;
+mod sample;
+mod select;
+mod set;
 mod show;
+mod statistics;
 
 use std::sync::Arc;
 
+pub use aggregate::is_aggregate;
+pub use block::Block;
+pub use columns::already_exists;
+pub use join::{join_plans, join_type};
 pub use read::postgres_format;
 use sparkgres_proto as pb;
 use sparkgres_proto::relation::RelType;
@@ -28,9 +40,10 @@ impl Resolver<'_> {
     #[recursive::recursive]
     pub fn relation(&self, relation: &pb::Relation) -> Result<Frame> {
         let kind = kind(relation)?;
-        let mut frame = self.dispatch(kind)?;
+        let plan_id = relation.common.as_ref().and_then(|common| common.plan_id);
+        let mut frame = self.cached_or(relation, || self.dispatch(kind, plan_id))?;
         frame.lineage = vec![Arc::new(Lineage {
-            plan_id: relation.common.as_ref().and_then(|common| common.plan_id),
+            plan_id,
             columns: frame.columns.clone(),
             hidden: frame.hidden.clone(),
             inputs: std::mem::take(&mut frame.lineage),
@@ -43,7 +56,7 @@ impl Resolver<'_> {
         self.relation(required(input.as_deref(), "an input")?)
     }
 
-    fn dispatch(&self, kind: &RelType) -> Result<Frame> {
+    fn dispatch(&self, kind: &RelType, plan_id: Option<i64>) -> Result<Frame> {
         let unsupported = |feature| Err(Error::unsupported(feature));
         match kind {
             RelType::Read(message) => self.read(message),
@@ -64,6 +77,46 @@ impl Resolver<'_> {
             RelType::Aggregate(message) => self.aggregate(message),
             RelType::ShowString(message) => self.show(message),
             RelType::HtmlString(message) => self.html(message),
+            RelType::Join(message) => self.join(message, false),
+            RelType::NaturalJoin(message) => self.join(message, true),
+            RelType::LateralJoin(message) => self.lateral_join(message),
+            RelType::SetOp(message) => self.set_operation(message),
+            RelType::Deduplicate(message) => self.deduplicate(message),
+            RelType::Tail(message) => self.tail(message),
+            RelType::Sample(message) => self.sample(message),
+            RelType::SampleBy(message) => self.sample_by(message),
+            RelType::Repartition(message) => self.repartition(message),
+            RelType::RepartitionByExpression(message) => self.repartition_by(message),
+            RelType::Unpivot(message) => self.unpivot(message),
+            RelType::Transpose(message) => self.transpose(message),
+            RelType::ToSchema(message) => self.to_schema(message),
+            RelType::FillNa(message) => self.fill_missing(message),
+            RelType::DropNa(message) => self.drop_missing(message),
+            RelType::Replace(message) => self.replace(message),
+            RelType::Describe(message) => self.describe(message),
+            RelType::Summary(message) => self.summary(message),
+            RelType::Crosstab(message) => self.crosstab(message),
+            RelType::Cov(message) => {
+                self.pair_statistic(&message.input, [&message.col1, &message.col2], "cov")
+            }
+            RelType::Corr(message) => {
+                self.pair_statistic(&message.input, [&message.col1, &message.col2], "corr")
+            }
+            RelType::ApproxQuantile(message) => self.quantiles(message),
+            RelType::FreqItems(message) => self.frequent_items(message),
+            RelType::CollectMetrics(message) => self.observe(message, plan_id.unwrap_or_default()),
+            RelType::Catalog(message) => self.catalog_call(message),
+            RelType::Sql(message) => self.sql(message),
+            RelType::WithRelations(message) => {
+                self.with_references(message, |root| self.relation(root))
+            }
+            RelType::With(message) => self.with(message),
+            RelType::Select(message) => self.select_block(message),
+            RelType::InlineTable(message) => self.inline_table(message),
+            RelType::LateralView(message) => self.lateral_view(message),
+            RelType::PivotClause(message) => self.pivot_clause(message),
+            RelType::Slice(message) => self.slice(message),
+            RelType::UnresolvedTableValuedFunction(message) => self.table_function(message),
             RelType::Hint(message) => self.input(&message.input),
             RelType::MapPartitions(_)
             | RelType::GroupMap(_)
@@ -81,9 +134,8 @@ impl Resolver<'_> {
             RelType::NearestByJoin(_) => unsupported("nearest-by joins"),
             RelType::RelationChanges(_) => unsupported("change data capture"),
             RelType::Extension(_) | RelType::Unknown(_) => unsupported("extension relations"),
-            other => {
-                let name = format!("{other:?}");
-                Err(Error::unsupported(name.split('(').next().unwrap_or_default()))
+            RelType::Parse(_) => {
+                unsupported("parsing a DataFrame of text; use from_json or from_csv")
             }
         }
     }
@@ -104,6 +156,8 @@ fn is_transparent(kind: &RelType) -> bool {
             | RelType::Offset(_)
             | RelType::Aggregate(_)
             | RelType::Hint(_)
+            | RelType::WithRelations(_)
+            | RelType::CollectMetrics(_)
             | RelType::Sample(_)
             | RelType::Repartition(_)
             | RelType::RepartitionByExpression(_)

@@ -47,7 +47,8 @@ impl Resolver<'_> {
             );
             return Err(Error::analysis("UNSUPPORTED_EXPR_FOR_OPERATOR", message));
         }
-        self.provide_position(frame.carry(&expr)?, [&mut expr])?.filter(expr)
+        let frame = self.provide_position(frame.carry(&expr)?, [&mut expr])?;
+        self.filter_rows(frame, expr)
     }
 
     pub(super) fn sort(&self, message: &pb::Sort) -> Result<Frame> {
@@ -68,7 +69,9 @@ impl Resolver<'_> {
         }
         let (items, hidden) =
             (frame.columns.iter().map(Item::from).collect(), frame.hidden.clone());
-        let mut sorted = self.block(frame, Block { items, order, ..Block::default() })?;
+        let within_partitions = message.is_global == Some(false);
+        let mut sorted =
+            self.block(frame, Block { items, order, within_partitions, ..Block::default() })?;
         for column in &hidden {
             sorted = sorted.carry(&column.expr())?;
         }

@@ -34,7 +34,9 @@ impl Resolver<'_> {
             return Err(Error::unsupported("streaming"));
         }
         match required(message.read_type.as_ref(), "a read")? {
-            ReadType::NamedTable(_) => Err(Error::unsupported("named tables")),
+            ReadType::NamedTable(table) => {
+                self.named_table(&crate::sql::parse_name(&table.unparsed_identifier)?)
+            }
             ReadType::DataSource(source) => self.data_source(source),
         }
     }

@@ -63,6 +63,10 @@ pub struct StageExec {
 }
 
 impl StageExec {
+    pub fn shuffles(&self) -> bool {
+        self.operator.shuffles()
+    }
+
     pub fn plan(
         input: Arc<dyn ExecutionPlan>,
         operator: Arc<dyn Operator>,

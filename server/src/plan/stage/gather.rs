@@ -19,10 +19,14 @@ use super::{Operator, Partitions};
 
 /// Makes a plan of one partition that keeps the partitions' order wherever they have one.
 pub fn gather(plan: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>> {
-    let plan = match plan.output_partitioning().partition_count() {
+    keep_order(match plan.output_partitioning().partition_count() {
         1 => plan,
         _ => Arc::new(CoalescePartitionsExec::new(plan)),
-    };
+    })
+}
+
+/// Makes each merge of partitions in the plan keep their order.
+pub fn keep_order(plan: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>> {
     let in_order = plan.transform_up(|node| {
         let merge = node.downcast_ref::<CoalescePartitionsExec>();
         let Some(merge) = merge.filter(|merge| has_order(merge.input())) else {
@@ -40,9 +44,11 @@ pub fn gather(plan: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>> {
 /// Rows have no order after a shuffle, nor in a parallel scan of PostgreSQL, whose connections
 /// must not wait for each other.
 fn has_order(plan: &Arc<dyn ExecutionPlan>) -> bool {
+    let is_shuffle = plan.is::<RepartitionExec>()
+        || plan.downcast_ref::<StageExec>().is_some_and(StageExec::shuffles);
     let is_scan = plan.children().is_empty() && plan.name().starts_with("Postgres");
     plan.output_partitioning().partition_count() == 1
-        || !is_scan && !plan.is::<RepartitionExec>() && plan.children().into_iter().all(has_order)
+        || !is_scan && !is_shuffle && plan.children().into_iter().all(has_order)
 }
 
 #[derive(Debug)]

@@ -4,7 +4,9 @@
 
 mod exec;
 mod gather;
+mod observe;
 mod position;
+mod shuffle;
 
 use std::cmp::Ordering;
 use std::fmt;
@@ -18,7 +20,9 @@ use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::{Expr, Extension, LogicalPlan, UserDefinedLogicalNodeCore};
 use datafusion::physical_plan::ExecutionPlan;
 pub use exec::StagePlanner;
-pub use gather::gather;
+pub use gather::{gather, keep_order};
+pub use observe::Observer;
+pub use shuffle::{Coalesce, SortWithin, drop_unseen};
 
 use super::frame::Frame;
 
@@ -53,6 +57,16 @@ pub trait Operator: fmt::Debug + Send + Sync + 'static {
     /// Whether sorted input gives sorted output.
     fn keeps_order(&self) -> bool {
         true
+    }
+
+    /// Whether it does nothing but move rows between partitions.
+    fn only_arranges(&self) -> bool {
+        false
+    }
+
+    /// Whether its partitions draw on the same input, so that one cannot wait for another.
+    fn shuffles(&self) -> bool {
+        false
     }
 
     /// The names of the columns that it reads.

@@ -1,0 +1,216 @@
+//! What a table's name refers to: a WITH clause's table, or a view.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use itertools::Itertools;
+use sparkgres_proto as pb;
+use sparkgres_proto::parameter::Key;
+use sparkgres_proto::relation::RelType;
+use sparkgres_proto::set_operation::SetOpType;
+
+use super::views::{GLOBAL, ViewMap, not_found};
+use crate::error::{Error, Result};
+use crate::plan::frame::Frame;
+use crate::plan::resolver::{Resolver, required};
+use crate::spark::typed::Typed;
+use crate::spark::types::Field;
+use crate::spark::value::Value;
+
+const MAX_RECURSION_LEVELS: usize = 100;
+const MAX_RECURSION_ROWS: usize = 1_000_000;
+
+/// The names that the text around a relation gives it.
+#[derive(Clone, Default)]
+pub struct Environment {
+    /// Innermost last.
+    tables: Vec<Rc<(String, Table)>>,
+    pub(super) pinned: Option<Arc<ViewMap>>,
+    pub(super) named: Rc<BTreeMap<String, Typed>>,
+    pub(super) positional: Rc<Vec<Typed>>,
+}
+
+enum Table {
+    Query {
+        definition: pb::with::Table,
+        recursive: bool,
+        environment: Environment,
+    },
+    /// What the last round of a recursive query gave.
+    Rows(Vec<Field>, Vec<Vec<Value>>),
+}
+
+impl Resolver<'_> {
+    pub(super) fn within<T>(&self, environment: Environment, resolve: impl FnOnce() -> T) -> T {
+        let outer = self.environment.replace(environment);
+        let result = resolve();
+        self.environment.replace(outer);
+        result
+    }
+
+    pub fn named_table(&self, name: &[String]) -> Result<Frame> {
+        let mut environment = self.environment.borrow().clone();
+        let is_named = |table: &&Rc<(String, Table)>| matches!(name, [only] if self.settings.same_name(only, &table.0));
+        if let Some(table) = environment.tables.iter().rev().find(is_named) {
+            let frame = match &table.1 {
+                Table::Rows(fields, rows) => self.rows(fields.clone(), rows)?,
+                Table::Query { definition, recursive, environment } => {
+                    self.within(environment.clone(), || self.common_table(definition, *recursive))?
+                }
+            };
+            return Ok(frame.qualified(name.into()));
+        }
+        let view = self.find_view(name).ok_or_else(|| not_found(name))?;
+        environment = Environment {
+            pinned: view.pinned.clone().or(environment.pinned),
+            ..Environment::default()
+        };
+        // A view sees neither the tables nor the columns of the query that uses it.
+        let outer = self.outer.take();
+        let frame = self.within(environment, || self.relation(&view.relation));
+        self.outer.replace(outer);
+        let database = (name.len() > 1).then(|| GLOBAL.to_owned());
+        Ok(frame?.qualified(database.into_iter().chain([view.name.clone()]).collect()))
+    }
+
+    pub fn with(&self, message: &pb::With) -> Result<Frame> {
+        self.with_tables(message.tables.iter().cloned(), message.recursive, || {
+            self.input(&message.body)
+        })
+    }
+
+    fn with_tables<T>(
+        &self,
+        tables: impl Iterator<Item = pb::with::Table>,
+        recursive: bool,
+        resolve: impl FnOnce() -> T,
+    ) -> T {
+        let mut environment = self.environment.borrow().clone();
+        for definition in tables {
+            let name = definition.name.clone();
+            let table = Table::Query { definition, recursive, environment: environment.clone() };
+            environment.tables.push(Rc::new((name, table)));
+        }
+        self.within(environment, resolve)
+    }
+
+    /// The references are subqueries, or the DataFrames that `spark.sql` was given by name.
+    pub fn with_references<T>(
+        &self,
+        message: &pb::WithRelations,
+        resolve: impl FnOnce(&pb::Relation) -> Result<T>,
+    ) -> Result<T> {
+        let root = required(message.root.as_deref(), "a root")?;
+        self.add_references(message.references.iter().cloned());
+        let named = message.references.iter().filter_map(|reference| {
+            match (&root.rel_type, &reference.rel_type) {
+                (Some(RelType::Sql(_)), Some(RelType::SubqueryAlias(alias))) => {
+                    Some(pb::with::Table {
+                        name: alias.alias.clone(),
+                        columns: Vec::new(),
+                        query: Some(reference.clone()),
+                    })
+                }
+                _ => None,
+            }
+        });
+        self.with_tables(named, false, || resolve(root))
+    }
+
+    pub fn add_references(&self, relations: impl IntoIterator<Item = pb::Relation>) {
+        let numbered =
+            relations.into_iter().filter_map(|r| Some((r.common.as_ref()?.plan_id?, Rc::new(r))));
+        self.references.borrow_mut().extend(numbered);
+    }
+
+    pub fn referenced(&self, plan_id: i64) -> Result<Rc<pb::Relation>> {
+        let relation = self.references.borrow().get(&plan_id).cloned();
+        relation.ok_or_else(|| Error::invalid("The plan uses a subquery that it does not hold."))
+    }
+
+    pub fn parameter(&self, message: &pb::Parameter) -> Result<Typed> {
+        let environment = self.environment.borrow();
+        let (value, name) = match required(message.key.as_ref(), "a parameter")? {
+            Key::Name(name) => (environment.named.get(name), name.clone()),
+            Key::Position(n) => (environment.positional.get(*n as usize), format!("_{n}")),
+        };
+        value.cloned().ok_or_else(|| {
+            let message = format!("Found the unbound parameter: {name}. Give its value in `args`.");
+            Error::analysis("UNBOUND_SQL_PARAMETER", message)
+        })
+    }
+
+    fn common_table(&self, table: &pb::with::Table, recursive: bool) -> Result<Frame> {
+        let query = required(table.query.as_ref(), "a query")?;
+        let named = |frame| {
+            if table.columns.is_empty() { Ok(frame) } else { self.rename(frame, &table.columns) }
+        };
+        let mut body = query;
+        while let Some(RelType::WithRelations(wrapper)) = &body.rel_type {
+            body = required(wrapper.root.as_deref(), "a root")?;
+        }
+        match &body.rel_type {
+            Some(RelType::SetOp(union))
+                if recursive && union.set_op_type() == SetOpType::Union && union.is_all() =>
+            {
+                self.recurse(
+                    &table.name,
+                    named(self.input(&union.left_input)?)?,
+                    &union.right_input,
+                )
+            }
+            _ => named(self.relation(query)?),
+        }
+    }
+
+    /// Feeds each round's rows to the next, until a round gives none.
+    fn recurse(
+        &self,
+        name: &str,
+        anchor: Frame,
+        step: &Option<Box<pb::Relation>>,
+    ) -> Result<Frame> {
+        let fields = anchor
+            .fields()
+            .into_iter()
+            .map(|field| Field { nullable: true, ..field })
+            .collect_vec();
+        let round = |rows: Vec<Vec<Value>>| {
+            let mut environment = self.environment.borrow().clone();
+            environment.tables.push(Rc::new((name.to_owned(), Table::Rows(fields.clone(), rows))));
+            self.within(environment, || self.input(step))
+        };
+        match self.input(step) {
+            Ok(independent) => return self.union(anchor, independent),
+            Err(error) if error.condition() == Some("TABLE_OR_VIEW_NOT_FOUND") => {}
+            Err(error) => return Err(error),
+        }
+        let as_anchor = |frame: Frame| {
+            let both = self.union(self.rows(fields.clone(), &[])?, frame)?;
+            let values =
+                both.columns.iter().zip(&fields).map(|(c, field)| self.cast(c.typed(), &field.ty));
+            let items: Vec<_> = values.map_ok(Into::into).try_collect()?;
+            self.select(both, items)
+        };
+        as_anchor(round(Vec::new())?)?;
+        let (mut all, mut rows) =
+            (Vec::new(), if self.runs { self.collect(anchor)? } else { Vec::new() });
+        for _ in 0..=MAX_RECURSION_LEVELS {
+            if rows.is_empty() {
+                return self.rows(fields, &all);
+            }
+            all.extend(rows.iter().cloned());
+            if all.len() > MAX_RECURSION_ROWS {
+                let message =
+                    format!("The recursive query gives more than {MAX_RECURSION_ROWS} rows.");
+                return Err(Error::runtime("RECURSION_ROW_LIMIT_EXCEEDED", message));
+            }
+            rows = self
+                .collect(as_anchor(round(rows)?)?.slice(0, Some(MAX_RECURSION_ROWS as i64 + 1))?)?;
+        }
+        let message =
+            format!("The recursive query has not ended after {MAX_RECURSION_LEVELS} levels.");
+        Err(Error::runtime("RECURSION_LEVEL_LIMIT_EXCEEDED", message))
+    }
+}

@@ -1,0 +1,93 @@
+//! `repartition`, `coalesce` and `tail`.
+
+use std::collections::VecDeque;
+
+use arrow::array::RecordBatch;
+use datafusion::functions_window::expr_fn::ntile;
+use datafusion::logical_expr::{ExprFunctionExt, lit};
+use futures::TryStreamExt;
+use itertools::Itertools;
+use sparkgres_proto as pb;
+use sparkgres_proto::expression::ExprType;
+
+use super::order::row_count;
+use crate::error::{Error, Result};
+use crate::plan::expression::{Item, Names};
+use crate::plan::frame::Frame;
+use crate::plan::resolver::Resolver;
+use crate::plan::stage::{Coalesce, partition_count};
+use crate::spark::typed::Typed;
+use crate::spark::types::Type;
+
+impl Resolver<'_> {
+    pub(super) fn repartition(&self, message: &pb::Repartition) -> Result<Frame> {
+        let (frame, count) =
+            (self.input(&message.input)?, partition_count(message.num_partitions)?);
+        if message.shuffle() && count > 1 {
+            self.shuffle(frame, None, count)
+        } else {
+            frame.stage(Coalesce(count))
+        }
+    }
+
+    /// With no count, Spark merges small partitions; one partition also keeps equal keys together.
+    pub(super) fn repartition_by(&self, message: &pb::RepartitionByExpression) -> Result<Frame> {
+        let frame = self.input(&message.input)?;
+        let names = Names { reach_back: true, ..Names::of(&frame) };
+        let keys: Vec<_> =
+            message.partition_exprs.iter().map(|key| self.expression(key, names)).try_collect()?;
+        let count = partition_count(message.num_partitions.unwrap_or(1))?;
+        let kinds =
+            message.partition_exprs.iter().filter_map(|key| key.expr_type.as_ref()).collect_vec();
+        let target = match kinds[..] {
+            _ if count == 1 => return frame.stage(Coalesce(1)),
+            [] => return self.shuffle(frame, None, count),
+            [ExprType::DirectShufflePartitionId(_)] => self.cast(keys[0].clone(), &Type::Long)?,
+            [ExprType::SortOrder(_), ..] => {
+                let order = kinds.iter().map(|kind| match kind {
+                    ExprType::SortOrder(order) => Ok(self.sort_key(order, names)?.expr()),
+                    _ => Err(Error::invalid("repartitionByRange needs an order for every column.")),
+                });
+                // Rows with equal keys go to the tile of the first of them.
+                let tile = ntile(lit(count as i64)).order_by(order.try_collect()?).build()?;
+                let keys = keys.into_iter().map(|key| key.expr).collect();
+                let min = datafusion::functions_aggregate::min_max::min_udaf();
+                let first = datafusion::logical_expr::expr::WindowFunction::new(min, vec![tile]);
+                let first =
+                    datafusion::logical_expr::Expr::from(first).partition_by(keys).build()?;
+                Typed::new(
+                    datafusion::logical_expr::cast(first, Type::Long.arrow()) - lit(1_i64),
+                    Type::Long,
+                    false,
+                )
+            }
+            _ => self.cast(self.invoke("hash", keys)?, &Type::Long)?,
+        };
+        let items =
+            frame.columns.iter().map(Item::from).chain([target.clone().into()]).collect_vec();
+        let mut frame = self.select(frame.carry(&target.expr)?, items)?;
+        let target = frame.columns.pop();
+        self.shuffle(frame, target, count)
+    }
+
+    pub(super) fn tail(&self, message: &pb::Tail) -> Result<Frame> {
+        let wanted = row_count("tail", message.limit.into())? as usize;
+        let mut result = self.run(self.input(&message.input)?)?;
+        let (mut kept, mut rows) = (VecDeque::<RecordBatch>::new(), 0);
+        while let Some(batch) = self.wait(result.batches.try_next())? {
+            rows += batch.num_rows();
+            kept.push_back(batch);
+            while rows > wanted
+                && let Some(first) = kept.pop_front()
+            {
+                let dropped = first.num_rows().min(rows - wanted);
+                rows -= dropped;
+                if dropped < first.num_rows() {
+                    kept.push_front(first.slice(dropped, first.num_rows() - dropped));
+                }
+            }
+        }
+        let batches = kept.iter().map(|batch| (batch.columns().to_vec(), batch.num_rows()));
+        self.in_memory(result.fields, vec![batches.collect()])
+    }
+}
