@@ -3,6 +3,7 @@
 mod cli;
 mod connect;
 mod error;
+mod files;
 mod plan;
 mod postgres;
 mod spark;

@@ -19,7 +19,7 @@ impl Resolver<'_> {
             CommandType::CreateDataframeView(message) => {
                 return self.create_dataframe_view(message).map(|()| None);
             }
-            CommandType::WriteOperation(_) => "writing",
+            CommandType::WriteOperation(message) => return self.write(message).map(|()| None),
             CommandType::WriteOperationV2(_) => "writeTo; use `write`",
             CommandType::MergeIntoTableCommand(_) => "mergeInto",
             CommandType::RegisterFunction(_) | CommandType::RegisterTableFunction(_) => {

@@ -52,7 +52,7 @@ const DEFAULTS: &[(&str, &str)] = &[
     ("spark.python.sql.dataFrameDebugging.enabled", "true"),
     ("spark.sql.adaptive.enabled", "true"),
     ("spark.sql.autoBroadcastJoinThreshold", "10485760b"),
-    ("spark.sql.connect.serverStacktrace.enabled", "true"),
+    ("spark.sql.connect.serverStacktrace.enabled", "false"),
     ("spark.sql.crossJoin.enabled", "true"),
     ("spark.sql.execution.arrow.maxRecordsPerBatch", "10000"),
     ("spark.sql.execution.arrow.pyspark.enabled", "true"),

@@ -10,7 +10,9 @@ mod catalog;
 mod command;
 mod config;
 mod engine;
+mod execute;
 mod expression;
+mod files;
 mod frame;
 mod job;
 mod lineage;
@@ -19,6 +21,7 @@ mod resolver;
 mod session;
 mod stage;
 mod subquery;
+mod write;
 
 pub use config::Config;
 pub use engine::Engine;

@@ -13,6 +13,7 @@ mod pushdown;
 mod scan;
 mod scope;
 mod sql;
+pub mod write;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

@@ -156,7 +156,9 @@ impl Resolver<'_> {
                 return Err(Error::unsupported("refreshByPath; use `unpersist`"));
             }
             _ => {
-                return Err(Error::unsupported("managed tables and databases; use temporary views"));
+                return Err(Error::unsupported(
+                    "managed tables and databases; use temporary views",
+                ));
             }
         }
         self.rows(Vec::new(), &[])

@@ -24,7 +24,9 @@ pub fn postgres_format(name: &str) -> Option<Format> {
 }
 
 pub fn unknown_format(name: &str) -> Error {
-    let message = format!("Failed to find the data source: {name}. Use jdbc or postgres.");
+    let message = format!(
+        "Failed to find the data source: {name}. Use jdbc, postgres, parquet, json or csv."
+    );
     Error::new(crate::error::Class::Spark, "DATA_SOURCE_NOT_FOUND", message)
 }
 
@@ -55,7 +57,9 @@ impl Resolver<'_> {
         let name = self.format_name(source.format.as_deref());
         let schema = source.schema.as_deref().filter(|text| !text.is_empty());
         let schema = schema.map(Type::parse).transpose()?;
-        let format = postgres_format(&name).ok_or_else(|| unknown_format(&name))?;
+        let Some(format) = postgres_format(&name) else {
+            return self.read_files(&name, source, schema);
+        };
         let (options, predicates) = (source.options.clone(), source.predicates.clone());
         let request = ReadRequest { format, options, predicates, schema };
         let table = self.wait(postgres::open(&self.job.scope, request))?;

@@ -6,11 +6,21 @@
 
 mod aggregate;
 mod call;
+mod collection;
 mod conditional;
+mod datetime;
+mod generator;
 pub mod grouping;
+mod hash;
+mod lambda;
 mod matching;
+mod math;
+mod misc;
 mod operators;
 pub mod position;
+mod string;
+mod structured;
+mod window;
 
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
@@ -27,7 +37,17 @@ const FAMILIES: &[(&str, &[&[Function]])] = &[
     ("Operators", operators::FUNCTIONS),
     ("Conditional", &[conditional::FUNCTIONS]),
     ("Pattern matching", &[matching::FUNCTIONS]),
+    ("String", string::FUNCTIONS),
+    ("Math", math::FUNCTIONS),
+    ("Date and time", datetime::FUNCTIONS),
+    ("Hash", hash::FUNCTIONS),
+    ("Array, map and struct", collection::FUNCTIONS),
+    ("Higher-order", lambda::FUNCTIONS),
+    ("Generator", generator::FUNCTIONS),
+    ("JSON and CSV", structured::FUNCTIONS),
     ("Aggregate", aggregate::FUNCTIONS),
+    ("Window", window::FUNCTIONS),
+    ("Other", misc::FUNCTIONS),
     ("Grouping", &[grouping::FUNCTIONS]),
     ("Row position", &[position::FUNCTIONS]),
 ];

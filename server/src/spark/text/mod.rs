@@ -5,6 +5,7 @@ pub mod datetime;
 pub mod interval;
 mod literal;
 pub mod number;
+pub mod pattern;
 mod print;
 
 pub use literal::{literal_name, literal_sql, typed_literal};

@@ -2,6 +2,7 @@
 //! keeps Java's meaning; one that the engine lacks is refused by name.
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::RwLock;
@@ -10,6 +11,8 @@ use regex::Regex;
 use crate::error::{Error, Result};
 
 const LINE_ENDS: &str = r"\n\r\x{85}\x{2028}\x{2029}";
+/// Names the groups that stand for `$`. No group of Java's can have an underscore in its name.
+const END_GROUP: &str = "end_";
 const MOST_CACHED: usize = 64;
 
 /// The patterns that one use of a function has met, each compiled once.
@@ -39,6 +42,9 @@ impl Patterns {
 
 pub struct JavaRegex {
     regex: Regex,
+    /// The engine's numbers for Java's groups, and for those that stand for `$`.
+    groups: Vec<usize>,
+    ends: Vec<usize>,
 }
 
 impl JavaRegex {
@@ -55,12 +61,32 @@ impl JavaRegex {
             }
             (None, None) => return Err(invalid()),
         };
-        Ok(Self { regex })
+        let names: Vec<_> = regex.capture_names().collect();
+        let is_end = |at: &usize| names[*at].is_some_and(|name| name.starts_with(END_GROUP));
+        let (ends, groups) = (0..names.len()).partition(is_end);
+        Ok(Self { regex, groups, ends })
     }
 
     /// Whether the pattern occurs anywhere in the text.
     pub fn is_match(&self, text: &str) -> bool {
         self.regex.is_match(text)
+    }
+
+    /// What Java's `find` finds in turn: the bytes of each group, with the whole match first.
+    pub fn matches(&self, text: &str) -> impl Iterator<Item = Vec<Option<Range<usize>>>> {
+        let (mut found, mut from) = (self.regex.capture_locations(), Some(0));
+        std::iter::from_fn(move || {
+            let whole = self.regex.captures_read_at(&mut found, text, from?)?;
+            // `$` has to consume the final line end that Java only looks at.
+            let line_end = self.ends.iter().find_map(|group| found.get(*group));
+            let end = line_end.map_or(whole.end(), |(start, _)| start);
+            from = match whole.start() == end {
+                true => text[end..].chars().next().map(|c| end + c.len_utf8()),
+                false => Some(end),
+            };
+            let span = |group: &usize| found.get(*group).map(|(a, b)| a.min(end)..b.min(end));
+            Some(self.groups.iter().map(span).collect())
+        })
     }
 }
 
@@ -139,9 +165,9 @@ impl<'a> Rewriter<'a> {
         }
     }
 
-    /// This consumes a final line end that Java only looks at.
     fn end_of_input(&mut self) {
-        self.output += &format!(r"(?:(?:\r\n|[{LINE_ENDS}])?\z)");
+        let name = format!("{END_GROUP}{}", self.output.len());
+        self.output += &format!(r"(?:(?<{name}>\r\n|[{LINE_ENDS}])?\z)");
     }
 
     /// Java ignores the case of ASCII letters only, unless a flag asks for more.
@@ -310,18 +336,18 @@ impl<'a> Rewriter<'a> {
 mod tests {
     use super::JavaRegex;
 
+    fn found<'a>(pattern: &str, text: &'a str) -> Vec<&'a str> {
+        let regex = JavaRegex::new(pattern, "rlike").unwrap();
+        regex.matches(text).map(|groups| &text[groups[0].clone().unwrap()]).collect()
+    }
+
     #[test]
-    fn matches_what_java_matches() {
-        for (pattern, matching, other) in [
-            ("o$", "one\ntwo\n", "two\none"),
-            (r"\d", "1", "\u{663}"),
-            (r"^[\w-.]+$", "a-b.c", "a,b"),
-            (r"\Q+*\E", "+*", "++"),
-            ("[a-c-e&&[^b]]", "-", "bd"),
-        ] {
-            let regex = JavaRegex::new(pattern, "rlike").unwrap();
-            assert!(regex.is_match(matching) && !regex.is_match(other), "{pattern}");
-        }
+    fn finds_what_java_finds() {
+        assert_eq!(found(r"\w+$", "one\ntwo\n"), ["two"]);
+        assert_eq!(found("a*", "baa"), ["", "aa", ""]);
+        assert_eq!(found(r"\d", "1\u{663}"), ["1"]);
+        assert_eq!(found(r"[\w-.]+|\Q+*\E", "a-b.c +*"), ["a-b.c", "+*"]);
+        assert_eq!(found("[a-c-e&&[^b]]", "abd-e"), ["a", "-", "e"]);
     }
 
     #[test]

@@ -1,0 +1,3 @@
+//! Functions.
+
+pub const FUNCTIONS: &[&[super::Function]] = &[];

@@ -1,0 +1,1 @@
+//! Datetime patterns.
