@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use scopeguard::ScopeGuard;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::connection::Connection;
 use super::options::{Address, Login};
@@ -75,7 +76,7 @@ async fn close_idle(databases: Weak<Databases>, address: Address) {
 pub struct Gauge(Arc<AtomicUsize>);
 
 impl Gauge {
-    pub fn enter(&self) -> impl Send + use<> {
+    pub fn enter(&self) -> impl Send + Sync + use<> {
         self.0.fetch_add(1, Ordering::SeqCst);
         scopeguard::guard(Arc::clone(&self.0), |count| {
             count.fetch_sub(1, Ordering::SeqCst);
@@ -153,7 +154,7 @@ impl Slot {
     /// A live connection on which the login's init statement has run.
     pub async fn connect(self, login: &Arc<Login>, timeout: Option<Duration>) -> Result<Pooled> {
         let connection = self.database.connection(login).await?;
-        let held = Held { connection, needs_reset: false, slot: self };
+        let held = Held { connection, needs_reset: false, until_reset: None, slot: self };
         let mut pooled: Pooled = scopeguard::guard(held, Held::give_back);
         pooled.connection.set_query_timeout(timeout);
         if let Some(statement) = &login.init_statement {
@@ -173,6 +174,8 @@ pub struct Held {
     pub connection: Connection,
     /// Set before running anything that could change the session.
     pub needs_reset: bool,
+    /// Marks a read, and is dropped once its transaction has ended.
+    pub until_reset: Option<TaskTrackerToken>,
     slot: Slot,
 }
 
@@ -193,9 +196,10 @@ impl Held {
 
     async fn reset(&mut self) -> bool {
         let connection = &mut self.connection;
-        // As under JDBC, what a query's functions wrote is kept. COMMIT rolls a failure back.
+        // As under JDBC, what a read's functions wrote is kept. COMMIT rolls a failure back.
+        let end = if self.until_reset.is_some() { "COMMIT" } else { "ROLLBACK" };
         connection.interrupt().await
-            && (!connection.in_transaction() || connection.query("COMMIT").await.is_ok())
+            && (!connection.in_transaction() || connection.query(end).await.is_ok())
             && connection.query("DISCARD ALL").await.is_ok()
     }
 

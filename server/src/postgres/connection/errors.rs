@@ -26,6 +26,8 @@ pub fn from_statement(body: &ErrorResponseBody) -> Error {
             b'M' => write!(message, "{value}."),
             b'D' => write!(message, " Detail: {value}"),
             b'H' => write!(message, " Hint: {value}"),
+            b'W' => write!(message, " Where: {value}"),
+            b'c' => write!(message, " Column: {value}"),
             _ => Ok(()),
         };
     }

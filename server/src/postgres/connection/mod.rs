@@ -12,7 +12,7 @@ mod wire;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bytes::BytesMut;
+use bytes::{Bytes, BytesMut};
 use fallible_iterator::FallibleIterator;
 use postgres_protocol::message::backend::{DataRowBody, Message, RowDescriptionBody};
 use postgres_protocol::message::frontend;
@@ -56,6 +56,7 @@ pub struct Connection {
     unanswered: usize,
     /// The transaction status of the last ReadyForQuery.
     status: u8,
+    copying_in: bool,
 }
 
 impl Connection {
@@ -78,6 +79,11 @@ impl Connection {
     /// Whether it can take a statement now.
     pub fn is_ready(&self) -> bool {
         self.unanswered == 0 && self.status != b'E' && !self.wire.is_broken()
+    }
+
+    /// Whether the connection was lost, so that the fate of its last statement is unknown.
+    pub fn is_broken(&self) -> bool {
+        self.wire.is_broken()
     }
 
     /// Limits the time that each later request may keep us waiting.
@@ -133,6 +139,37 @@ impl Connection {
         Ok(None)
     }
 
+    /// Starts a `COPY ... FROM STDIN`, inside a transaction.
+    pub async fn copy_in(&mut self, sql: &str) -> Result<()> {
+        self.request(|out| frontend::query(sql, out)).await?;
+        self.copying_in = true;
+        let started = self.description(|message| matches!(message, Message::CopyInResponse(_)));
+        started.await.map(drop)
+    }
+
+    /// Waits while the server is behind, and reports an error that it has already raised.
+    pub async fn copy_send(&mut self, data: Bytes) -> Result<()> {
+        while futures::FutureExt::now_or_never(self.wire.next_is_copy_data()).is_some() {
+            self.reply().await?;
+        }
+        self.wire.queue(|out| frontend::CopyData::new(data).map(|data| data.write(out)))?;
+        self.wire.flush().await
+    }
+
+    /// Ends the COPY, and returns how many rows the server took.
+    pub async fn copy_finish(&mut self) -> Result<u64> {
+        self.wire.queue(|out| Ok(frontend::copy_done(out)))?;
+        self.copying_in = false;
+        self.wire.flush().await?;
+        let mut rows = None;
+        while self.unanswered > 0 {
+            if let Message::CommandComplete(body) = self.reply().await? {
+                rows = body.tag().ok().and_then(|tag| tag.strip_prefix("COPY ")?.parse().ok());
+            }
+        }
+        rows.ok_or_else(|| self.wire.abandon("it did not confirm the COPY"))
+    }
+
     /// Whether the server still answers.
     pub async fn ping(&mut self) -> bool {
         matches!(tokio::time::timeout(COURTESY, self.query("")).await, Ok(Ok(_)))
@@ -141,6 +178,9 @@ impl Connection {
     /// Cancels the statement that is running, if any. Returns whether the connection is still good.
     pub async fn interrupt(&mut self) -> bool {
         self.set_query_timeout(None);
+        if std::mem::take(&mut self.copying_in) {
+            let _ = self.wire.queue(|out| frontend::copy_fail("interrupted", out));
+        }
         let stop = async {
             // A request that arrives before its statement starts is lost, so it is repeated.
             while self.unanswered > 0 {

@@ -94,6 +94,7 @@ impl Connection {
             opened: Instant::now(),
             unanswered: 0,
             status: b'I',
+            copying_in: false,
         };
         connection.request(|out| frontend::startup_message(parameters(login), out)).await?;
         connection.authenticate(login).await?;

@@ -84,6 +84,7 @@ impl Readers {
         let (output, receiver) = queue::queue();
         let (readers, abandoned) = (Arc::clone(self), output.abandoned());
         let reading = self.scan.source.scope.flow().reading.enter();
+        let finished = self.scan.source.scope.reading_finished();
         tokio::spawn(async move {
             let scan = &*readers.scan;
             let decoder = match scan.projection.is_empty() {
@@ -96,6 +97,7 @@ impl Readers {
             let outcome = tokio::select! {
                 biased;
                 () = abandoned => Ok(()),
+                () = finished => Err(Error::internal("A scan outlived its query's reading.")),
                 outcome = scan.source.scope.unless_cancelled(readers.run(&mut reader, partition)) => outcome,
             };
             reader.output.end(outcome);

@@ -7,6 +7,7 @@
 
 mod share;
 mod stall;
+mod writer;
 
 use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};
@@ -15,10 +16,12 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
 
 use self::share::Share;
 pub use self::share::{Lease, Need};
 pub use self::stall::{Deferred, Flow};
+pub use self::writer::Writer;
 use super::connection::Connection;
 use super::options::{Address, Login, ReadOptions};
 use super::pool::{Database, Databases, Gauge, Pooled};
@@ -35,6 +38,11 @@ pub struct Scope {
     /// Empty until the query starts to read.
     shares: tokio::sync::Mutex<BTreeMap<Address, Arc<Share>>>,
     flow: Flow,
+    /// The open transactions of its reads.
+    transactions: TaskTracker,
+    /// Stops the scans that are running.
+    stop_reading: Mutex<CancellationToken>,
+    writers: Gauge,
 }
 
 impl Scope {
@@ -45,8 +53,18 @@ impl Scope {
         label: String,
         cancel: CancellationToken,
     ) -> Arc<Self> {
-        let (named, shares, flow) = Default::default();
-        Arc::new(Self { databases, settings, label, cancel, named, shares, flow })
+        Arc::new(Self {
+            databases,
+            settings,
+            label,
+            cancel,
+            named: Mutex::default(),
+            shares: tokio::sync::Mutex::default(),
+            flow: Flow::default(),
+            transactions: TaskTracker::new(),
+            stop_reading: Mutex::default(),
+            writers: Gauge::default(),
+        })
     }
 
     pub(super) fn settings(&self) -> &Settings {
@@ -71,10 +89,23 @@ impl Scope {
         })
     }
 
+    /// Ends the transactions of the query's reads, and with them their locks.
+    pub async fn finish_reading(&self) {
+        std::mem::take(&mut *self.stop_reading.lock()).cancel();
+        self.shares.lock().await.clear();
+        self.transactions.close();
+        self.transactions.wait().await;
+    }
+
+    /// Resolves when the scans that run now are no longer needed.
+    pub(super) fn reading_finished(&self) -> impl Future<Output = ()> + use<> {
+        self.stop_reading.lock().clone().cancelled_owned()
+    }
+
     /// A connection for a short look at the catalog, which starts no snapshot.
     pub(super) async fn borrow(self: &Arc<Self>, options: &ReadOptions) -> Result<Borrowed> {
         let database = self.database(&options.login.address);
-        if self.shares.lock().await.is_empty() {
+        if self.shares.lock().await.is_empty() && !self.writers.any() {
             let slot = database.slot().await;
             return slot.connect(&options.login, options.query_timeout).await.map(Borrowed::Pooled);
         }
@@ -99,6 +130,7 @@ impl Scope {
             timeout: options.query_timeout,
             label: &self.label,
             waiting: &self.flow.waiting,
+            transactions: &self.transactions,
         };
         share.lease(&request, need).await
     }
@@ -115,8 +147,9 @@ impl Scope {
             let named = self.named.lock().clone();
             let mut admitted = BTreeMap::new();
             for (address, database) in named {
-                let slot = database.slot().await;
-                admitted.insert(address, Share::new(database, Some(slot)));
+                // A query that holds a connection must not wait for another.
+                let slot = if self.writers.any() { None } else { Some(database.slot().await) };
+                admitted.insert(address, Share::new(database, slot));
             }
             *shares = admitted;
             tokio::spawn(stall::watch(Arc::downgrade(self)));
@@ -131,6 +164,7 @@ struct Request<'a> {
     timeout: Option<Duration>,
     label: &'a str,
     waiting: &'a Gauge,
+    transactions: &'a TaskTracker,
 }
 
 pub enum Borrowed {

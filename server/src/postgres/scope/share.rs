@@ -62,6 +62,11 @@ impl Share {
         Arc::new(Self { database, opening: opening.into() })
     }
 
+    /// The slot that the query waited for, or else one that it need not wait for.
+    pub(super) async fn first_slot(&self) -> Slot {
+        self.opening.lock().await.slot.take().unwrap_or_else(|| self.database.slot_now())
+    }
+
     pub(super) async fn lease(&self, request: &Request<'_>, need: Need) -> Result<Option<Lease>> {
         let mut opening = self.opening.lock().await;
         if let Some(lane) = opening.lanes.iter().find(|lane| lane.login == *request.login) {
@@ -160,6 +165,7 @@ async fn begin(
     };
     let mut pooled = slot.connect(request.login, request.timeout).await?;
     pooled.needs_reset = true;
+    pooled.until_reset = Some(request.transactions.token());
     let rows = pooled.connection.query(&sql).await?;
     if snapshot.is_none() {
         let exported = rows.into_iter().flatten().flatten().next();
