@@ -130,6 +130,10 @@ impl Frame {
         loop {
             plan = match plan {
                 LogicalPlan::Sort(_) => return true,
+                LogicalPlan::Extension(_) => match super::stage::order_kept_from(plan) {
+                    Some(input) => input,
+                    None => return false,
+                },
                 LogicalPlan::Projection(df::Projection { input, .. })
                 | LogicalPlan::Filter(df::Filter { input, .. })
                 | LogicalPlan::Limit(df::Limit { input, .. }) => input,

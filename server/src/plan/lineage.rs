@@ -18,12 +18,8 @@ pub struct Lineage {
     pub transparent: bool,
 }
 
-/// The outcome of looking for something in the relation with a given plan id.
-pub enum Search<T> {
-    NoSuchPlan,
-    NotProvided,
-    Found { value: T, depth: usize },
-}
+/// A column that was found, and what was found with it.
+pub type Find<T> = (Column, T);
 
 impl Lineage {
     fn provides(&self, column: &Column) -> bool {
@@ -51,36 +47,21 @@ pub fn search<T>(
     inputs: &[Arc<Lineage>],
     plan_id: i64,
     reach_back: bool,
-    look: &dyn Fn(&Lineage) -> Result<Option<(Column, T)>>,
-    ambiguous: &dyn Fn() -> Error,
-) -> Result<Search<(Column, T)>> {
-    let (mut finds, mut plan_seen) = (Vec::new(), false);
+    look: &impl Fn(&Lineage) -> Result<Option<Find<T>>>,
+    ambiguous: &impl Fn() -> Error,
+) -> Result<Option<Find<T>>> {
+    let (mut direct, mut deeper) = (Vec::new(), Vec::new());
     for node in inputs {
-        let outcome = match node.plan_id == Some(plan_id) {
-            true => {
-                look(node)?.map_or(Search::NotProvided, |value| Search::Found { value, depth: 0 })
-            }
-            false => match search(&node.inputs, plan_id, reach_back, look, ambiguous)? {
-                Search::Found { value, depth } => Search::Found { value, depth: depth + 1 },
-                other => other,
-            },
+        let (finds, found) = match node.plan_id == Some(plan_id) {
+            true => (&mut direct, look(node)?),
+            false => (&mut deeper, search(&node.inputs, plan_id, reach_back, look, ambiguous)?),
         };
-        plan_seen |= !matches!(outcome, Search::NoSuchPlan);
-        if let Search::Found { value, depth } = outcome
-            && if reach_back { node.reaches(&value.0) } else { node.provides(&value.0) }
-        {
-            finds.push((value, depth));
-        }
+        finds.extend(found.filter(|(column, _)| {
+            if reach_back { node.reaches(column) } else { node.provides(column) }
+        }));
     }
-    finds.sort_by_key(|(_, depth)| *depth);
-    let mut finds = finds.into_iter();
-    match (finds.next(), finds.next()) {
-        (None, _) => Ok(if plan_seen { Search::NotProvided } else { Search::NoSuchPlan }),
-        (Some((value, depth)), None) | (Some((value, depth @ 0)), Some((_, 1..))) => {
-            Ok(Search::Found { value, depth })
-        }
-        _ => Err(ambiguous()),
-    }
+    let mut finds = if direct.is_empty() { deeper } else { direct };
+    if finds.len() > 1 { Err(ambiguous()) } else { Ok(finds.pop()) }
 }
 
 impl Frame {

@@ -34,6 +34,8 @@ pub struct Resolver<'a> {
     pub views_used: RefCell<ViewMap>,
     /// The plan ids of the `observe` calls that are being computed.
     pub observed: RefCell<HashSet<i64>>,
+    /// The size that each computed column has once the columns that it uses are inlined.
+    pub inlined_sizes: RefCell<HashMap<Arc<str>, usize>>,
     columns_made: Cell<u64>,
     input_rows: Cell<usize>,
 }
@@ -50,6 +52,7 @@ impl<'a> Resolver<'a> {
             references: RefCell::default(),
             views_used: RefCell::default(),
             observed: RefCell::default(),
+            inlined_sizes: RefCell::default(),
             columns_made: Cell::new(0),
             input_rows: Cell::new(0),
         }

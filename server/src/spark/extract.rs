@@ -82,13 +82,18 @@ pub fn update(
         let message = format!("\"{}\" is a \"{}\", not a STRUCT.", record.name, record.ty.sql());
         return Err(Error::analysis("DATATYPE_MISMATCH.UNEXPECTED_INPUT_TYPE", message));
     };
-    let action = value.as_ref().map_or("dropfield()".into(), |v| format!("WithField({})", v.name));
     let mut parts = fields(&record);
     parts.iter_mut().zip(own.iter()).for_each(|(part, own)| part.nullable = own.nullable);
     let value = match rest {
         [] => value,
-        _ => Some(update(parts[position(own, name, settings)?].clone(), rest, value, settings)?),
+        _ => {
+            let inner = parts[position(own, name, settings)?]
+                .clone()
+                .named(format!("{}.{name}", record.name));
+            Some(update(inner, rest, value, settings)?)
+        }
     };
+    let action = value.as_ref().map_or("dropfield()".into(), |v| format!("WithField({})", v.name));
     let is_target = |part: &Typed| settings.same_name(&part.name, name);
     match value.map(|value| value.named(name)) {
         None => parts.retain(|part| !is_target(part)),

@@ -7,6 +7,7 @@ pub mod extract;
 pub mod functions;
 pub mod import;
 pub mod kernel;
+pub mod padding;
 pub mod reorder;
 pub mod settings;
 pub mod show;

@@ -97,6 +97,8 @@ impl Resolver<'_> {
         let (key, check) = ((global, key), Resolver::new(self.job, false));
         let frame = check.relation(&relation)?;
         let used = check.views_used.into_inner();
+        // SQL may define a view by the DataFrame that it replaces.
+        let pin = pin || used.get(&key).is_some_and(|old| old.pinned.is_some());
         if !pin {
             if used.contains_key(&key) {
                 let message = format!("The view {} would be defined by itself.", quote(&name));

@@ -9,6 +9,7 @@ use crate::error::{Error, Result};
 use crate::plan::frame::substitute;
 use crate::plan::resolver::{Resolver, required};
 use crate::spark::functions::{self, Call, Kind, Lambda};
+use crate::spark::padding;
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
 use crate::spark::value::Value;
@@ -85,7 +86,9 @@ impl Resolver<'_> {
                 Err(Error::analysis("DATATYPE_MISMATCH.UNEXPECTED_INPUT_TYPE", message))
             }
         };
-        let mut call = Call::new(&name, self.arguments(&name, arguments, names)?, self.settings);
+        let mut values = self.arguments(&name, arguments, names)?;
+        padding::pad(&name, &mut values, |expr| self.char_width(expr, names.frame))?;
+        let mut call = Call::new(&name, values, self.settings);
         call.distinct = distinct;
         call.bind_lambda = Some(&bind);
         let mut filter = None;

@@ -8,7 +8,7 @@ use sparkgres_proto::expression::{self as ex, ExprType};
 use super::{Names, call, kind, names, operand};
 use crate::error::{Error, Result};
 use crate::plan::frame::Column;
-use crate::plan::lineage::{self, Lineage, Search};
+use crate::plan::lineage::{self, Lineage};
 use crate::plan::resolver::{Resolver, required};
 use crate::spark::extract;
 use crate::spark::functions::Kind;
@@ -173,10 +173,8 @@ impl Resolver<'_> {
         let current = |old: &Column| {
             frame.columns.iter().chain(&frame.hidden).find(|c| c.id == old.id).map(Item::from)
         };
-        let items = match lineage::search(&frame.lineage, plan_id, false, &look, &ambiguous)? {
-            Search::Found { value: (_, columns), .. } => columns.iter().map(current).collect(),
-            _ => None,
-        };
+        let found = lineage::search(&frame.lineage, plan_id, false, &look, &ambiguous)?;
+        let items = found.and_then(|(_, columns)| columns.iter().map(current).collect());
         items.ok_or_else(|| {
             let message = "Cannot resolve `df[\"*\"]`: its columns are not all in this DataFrame.";
             Error::analysis("CANNOT_RESOLVE_DATAFRAME_COLUMN", message)

@@ -8,10 +8,10 @@ use itertools::Itertools;
 
 use crate::error::{Error, Result};
 use crate::plan::frame::{Column, Frame};
-use crate::plan::lineage::{self, Lineage, Search};
+use crate::plan::lineage::{self, Lineage};
 use crate::plan::resolver::Resolver;
-use crate::spark::extract;
 use crate::spark::typed::Typed;
+use crate::spark::{extract, padding};
 
 /// How the id of a lambda's parameter begins.
 pub const LAMBDA: &str = "#lambda";
@@ -116,6 +116,17 @@ impl Resolver<'_> {
         }
     }
 
+    /// The `n` of the `CHAR(n)` column that the expression is, wherever that is in scope.
+    pub fn char_width(&self, expr: &Expr, frame: &Frame) -> Option<usize> {
+        let (Expr::Column(own) | Expr::OuterReferenceColumn(_, own)) = expr else { return None };
+        let outer = self.outer.borrow();
+        let earlier =
+            frame.lineage.iter().flat_map(|input| input.ancestors()).flat_map(|node| &node.columns);
+        let frames =
+            [frame].into_iter().chain(&*outer).flat_map(|f| f.columns.iter().chain(&f.hidden));
+        padding::width(&frames.chain(earlier).find(|column| *column.id == own.name)?.field)
+    }
+
     /// The top-level column that a DataFrame method names.
     pub fn column_named(&self, frame: &Frame, name: &str) -> Result<Typed> {
         self.attribute(&split(name)?, None, Names::of(frame))
@@ -179,7 +190,13 @@ impl Resolver<'_> {
 
     /// Resolves `df["name"]`.
     fn dataframe_column(&self, parts: &[String], plan_id: i64, names: Names) -> Result<Typed> {
-        let look = |node: &Lineage| self.find(&node.columns, &node.hidden, parts);
+        let look = |node: &Lineage| match self.find(&node.columns, &node.hidden, parts)? {
+            None => {
+                let unknown = unresolved(parts, &node.columns);
+                Err(Error::analysis("CANNOT_RESOLVE_DATAFRAME_COLUMN", unknown.message()))
+            }
+            found => Ok(found),
+        };
         let ambiguous = || {
             let message = format!(
                 "Column \"{}\" is ambiguous, because a DataFrame is joined with itself. Give each \
@@ -189,28 +206,18 @@ impl Resolver<'_> {
             Error::analysis("AMBIGUOUS_COLUMN_REFERENCE", message)
         };
         let search = |frame: &Frame, reach_back| {
-            let outcome = lineage::search(&frame.lineage, plan_id, reach_back, &look, &ambiguous)?;
-            Ok::<_, Error>(match outcome {
-                // An outer join or a union may since have made the column nullable.
-                Search::Found { value: (column, used), .. } => {
-                    let now = frame.columns.iter().chain(&frame.hidden).find(|c| c.id == column.id);
-                    Ok((now.cloned().unwrap_or(column), used))
-                }
-                Search::NotProvided => Err(true),
-                Search::NoSuchPlan => Err(false),
-            })
+            lineage::search(&frame.lineage, plan_id, reach_back, &look, &ambiguous)
         };
-        let plan_seen = match search(names.frame, names.reach_back)? {
-            Ok((column, used)) => return self.access(column.typed(), parts, used),
-            Err(plan_seen) => plan_seen,
-        };
+        if let Some((column, used)) = search(names.frame, names.reach_back)? {
+            // An outer join or a union may since have made the column nullable.
+            let now =
+                names.frame.columns.iter().chain(&names.frame.hidden).find(|c| c.id == column.id);
+            return self.access(now.unwrap_or(&column).typed(), parts, used);
+        }
         for frame in self.outer.borrow().iter().rev() {
-            if let Ok((column, used)) = search(frame, false)? {
+            if let Some((column, used)) = search(frame, false)? {
                 return self.access(outer_reference(&column), parts, used);
             }
-        }
-        if plan_seen && self.find(&names.frame.columns, &[], parts)?.is_none() {
-            return Err(unresolved(parts, &names.frame.columns));
         }
         let message = format!(
             "Cannot resolve dataframe column \"{}\". It belongs to another DataFrame, or has since \

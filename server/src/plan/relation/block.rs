@@ -85,7 +85,7 @@ impl Resolver<'_> {
             }
             order.push(sort);
         }
-        frame = frame.project(outputs.into_iter().chain(extra).collect())?.showing(columns);
+        frame = self.compute(frame, outputs.into_iter().chain(extra).collect())?.showing(columns);
         if block.distinct {
             frame = self.distinct(frame)?;
         }

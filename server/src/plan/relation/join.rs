@@ -165,7 +165,12 @@ impl Resolver<'_> {
         let pairs =
             keys.iter().map(|name| Ok((key(&left, "left", name)?, key(&right, "right", name)?)));
         let pairs: Vec<(Column, Column)> = pairs.collect::<Result<_>>()?;
-        let equalities = pairs.iter().map(|(a, b)| self.invoke("=", [a.typed(), b.typed()]));
+        let both = left.beside(&right);
+        let equalities = pairs.iter().map(|(a, b)| {
+            let mut sides = [a.typed(), b.typed()];
+            crate::spark::padding::pad("=", &mut sides, |expr| self.char_width(expr, &both))?;
+            self.invoke("=", sides)
+        });
         let condition =
             equalities.map_ok(|equal| equal.expr).process_results(|all| all.reduce(Expr::and))?;
         let joined = left.join(right, kind, condition)?;

@@ -100,7 +100,7 @@ impl Resolver<'_> {
         let mut aggregates = aggregates.into_iter().map(|item| item.value).collect_vec();
         if let Some(plain) = aggregates.iter().find(|value| !contains(&value.expr, is_aggregate)) {
             let message = format!("A pivot needs an aggregate expression, but got {}.", plain.name);
-            return Err(Error::analysis("AGGREGATE_FUNCTION_REQUIRED_FOR_PIVOT", message));
+            return Err(Error::plain(crate::error::Class::Analysis, message));
         }
         let by = |keys: &[Item]| Some(Grouping::by(keys.iter().map(|key| key.value.clone())));
         // Numbers are computed once for each key and value, then spread. As in Spark, a pair with

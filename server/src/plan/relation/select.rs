@@ -15,7 +15,7 @@ use crate::plan::resolver::{Resolver, required};
 use crate::spark::typed::Typed;
 use crate::spark::types::Field;
 use crate::spark::value::Value;
-use crate::spark::{coercion, constant};
+use crate::spark::{coercion, constant, functions};
 
 impl Resolver<'_> {
     pub(super) fn select_block(&self, message: &pb::Select) -> Result<Frame> {
@@ -188,8 +188,11 @@ impl Resolver<'_> {
         });
         let items =
             self.generator(&pb::Expression { expr_type: Some(call) }, false, Names::of(&unit));
+        let function = functions::find(&message.function_name.to_lowercase());
+        let is_generator = function
+            .is_ok_and(|function| matches!(function.kind, functions::Kind::Generator { .. }));
         let items = items.map_err(|error| match error.condition() {
-            Some("UNRESOLVED_ROUTINE" | "UNSUPPORTED_GENERATOR.NOT_GENERATOR") => {
+            Some("UNRESOLVED_ROUTINE" | "UNSUPPORTED_GENERATOR.NOT_GENERATOR") if !is_generator => {
                 let message =
                     format!("`{}` is not a table-valued function.", message.function_name);
                 Error::analysis("UNRESOLVABLE_TABLE_VALUED_FUNCTION", message)

@@ -3,12 +3,14 @@
 //! its input's partitions and order.
 
 mod exec;
+mod fence;
 mod gather;
 mod observe;
 mod position;
 mod shuffle;
 
 use std::cmp::Ordering;
+use std::collections::HashSet;
 use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
@@ -69,6 +71,11 @@ pub trait Operator: fmt::Debug + Send + Sync + 'static {
         false
     }
 
+    /// If filters may move beneath it, the columns for which they may not.
+    fn holds_back(&self) -> Option<Vec<String>> {
+        None
+    }
+
     /// The names of the columns that it reads.
     fn needs(&self) -> Vec<String> {
         Vec::new()
@@ -95,6 +102,11 @@ struct Stage {
 }
 
 impl Stage {
+    fn of(plan: &LogicalPlan) -> Option<&Self> {
+        let LogicalPlan::Extension(extension) = plan else { return None };
+        extension.node.as_any().downcast_ref()
+    }
+
     fn new(input: LogicalPlan, operator: Arc<dyn Operator>) -> Result<Self> {
         let added = DFSchema::try_from(Schema::new(Vec::from_iter(operator.added())))?;
         Ok(Self { schema: Arc::new(input.schema().join(&added)?), input, operator })
@@ -116,6 +128,11 @@ impl UserDefinedLogicalNodeCore for Stage {
 
     fn expressions(&self) -> Vec<Expr> {
         Vec::new()
+    }
+
+    fn prevent_predicate_push_down_columns(&self) -> HashSet<String> {
+        let all = || self.schema.fields().iter().map(|field| field.name().clone()).collect();
+        self.operator.holds_back().unwrap_or_else(all).into_iter().collect()
     }
 
     fn fmt_for_explain(&self, f: &mut fmt::Formatter) -> fmt::Result {
@@ -151,4 +168,9 @@ impl Hash for Stage {
     fn hash<H: Hasher>(&self, state: &mut H) {
         self.input.hash(state);
     }
+}
+
+/// The input of a stage that passes its rows on in their order.
+pub fn order_kept_from(plan: &LogicalPlan) -> Option<&LogicalPlan> {
+    Stage::of(plan).filter(|stage| stage.operator.keeps_order()).map(|stage| &stage.input)
 }

@@ -40,9 +40,7 @@ impl Resolver<'_> {
 #[recursive::recursive]
 pub fn drop_unseen(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
     use datafusion::common::tree_node::TreeNode;
-    if let LogicalPlan::Extension(extension) = &plan
-        && let Some(stage) = extension.node.as_any().downcast_ref::<Stage>()
-    {
+    if let Some(stage) = Stage::of(&plan) {
         return match stage.operator.only_arranges() {
             true => Ok(Transformed::yes(drop_unseen(stage.input.clone())?.data)),
             false => Ok(Transformed::no(plan)),

@@ -12,9 +12,7 @@ use datafusion::common::ExprSchema;
 use datafusion::common::tree_node::TreeNode;
 use datafusion::logical_expr::expr::{Exists, InSubquery};
 use datafusion::logical_expr::utils::{split_conjunction, split_conjunction_owned};
-use datafusion::logical_expr::{
-    self as df, Expr, JoinType, LogicalPlan, Operator, Subquery, lit, when,
-};
+use datafusion::logical_expr::{self as df, Expr, JoinType, LogicalPlan, Operator, Subquery, lit};
 use itertools::Itertools;
 use sparkgres_proto as pb;
 use sparkgres_proto::subquery_expression::SubqueryType;
@@ -28,6 +26,17 @@ use crate::spark::coercion;
 use crate::spark::kernel::Kernel;
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
+use crate::spark::value::Value;
+
+/// The name of the kernel that holds the left side of `(a, b) IN (...)`. It is never run.
+const ROW: &str = "in_row";
+
+fn row_values(left: &Expr) -> &[Expr] {
+    match left {
+        Expr::ScalarFunction(call) if call.name() == ROW => &call.args,
+        single => std::slice::from_ref(single),
+    }
+}
 
 fn subquery(plan: LogicalPlan) -> Subquery {
     let outer_ref_columns = plan.all_out_ref_exprs();
@@ -40,12 +49,6 @@ fn exists(plan: LogicalPlan) -> Expr {
 
 fn exists_where(plan: &LogicalPlan, condition: Expr) -> Result<Expr> {
     Ok(exists(LogicalPlan::Filter(df::Filter::try_new(condition, Arc::new(plan.clone()))?)))
-}
-
-/// SQL's IN: true on a match, else NULL if a comparison is unknown, else false.
-fn three_valued(matches: Expr, unknown: Expr) -> Result<Expr> {
-    let null = lit(datafusion::common::ScalarValue::Boolean(None));
-    Ok(when(matches, lit(true)).when(unknown, null).otherwise(lit(false))?)
 }
 
 /// The expression as a subquery of `plan` sees it.
@@ -132,23 +135,16 @@ impl Resolver<'_> {
         };
         let pairs: Vec<_> = values.into_iter().zip(&inner.columns).map(pair).try_collect()?;
         let nullable = pairs.iter().any(|(a, b)| a.nullable || b.nullable);
-        let expr = if let [(value, column)] = &pairs[..] {
-            let candidates = self.select(inner, [Item::from(column.clone())])?.output()?;
-            Expr::InSubquery(InSubquery::new(
-                Box::new(value.expr.clone()),
-                subquery(candidates),
-                false,
-            ))
-        } else {
-            let mut equal = lit(true);
-            for (value, column) in pairs {
-                equal = equal.and(from_within(value.expr, &names.frame.plan)?.eq(column.expr));
+        let (values, columns): (Vec<_>, Vec<_>) = pairs.into_iter().unzip();
+        let candidates = self.select(inner, columns.into_iter().map(Item::from))?.output()?;
+        let value = match <[Typed; 1]>::try_from(values) {
+            Ok([only]) => only,
+            Err(several) => {
+                Kernel::rows(ROW, Type::Null, |_| Ok(Value::Null)).volatile().call(several)
             }
-            three_valued(
-                exists_where(&inner.plan, equal.clone())?,
-                exists_where(&inner.plan, equal.is_null())?,
-            )?
         };
+        let expr =
+            Expr::InSubquery(InSubquery::new(Box::new(value.expr), subquery(candidates), false));
         Ok(Typed::new(expr, Type::Boolean, nullable).named(name))
     }
 
@@ -241,23 +237,26 @@ impl Resolver<'_> {
                     rows = rows.slice(0, Some(1))?;
                 }
                 let count = self.invoke("count", [self.literal(1, Type::Int)?])?;
-                join(&self.select(rows, [count.into()])?.output()?)?.gt(lit(0_i64))
+                let count = join(&self.select(rows, [count.into()])?.output()?)?;
+                if own.negated { count.eq(lit(0_i64)) } else { count.gt(lit(0_i64)) }
             }
+            // As in Spark, an unknown comparison makes both IN and NOT IN false.
             Expr::InSubquery(own) => {
-                let (value, rows) = (self.scratch("value"), &*own.subquery.subquery);
-                let mut left = (*own.expr).clone();
-                *frame = self
-                    .attach_subqueries(frame.clone(), &mut left)?
-                    .extend([(value.clone(), left)])?;
-                // Each copy of the subquery is projected away before the next is joined.
-                let candidate = rows.schema().columns().pop().map(Expr::Column).unwrap_or_default();
-                let matches = exists_where(
-                    rows,
-                    from_within(value.expr(), &frame.plan)?.eq(candidate.clone()),
-                )?;
-                let unknown = exists_where(rows, candidate.is_null())?
-                    .or(value.expr().is_null().and(exists(rows.clone())));
-                substitute(three_valued(matches, unknown)?, |node| self.attach(frame, node))?
+                let (rows, mut equal) = (&*own.subquery.subquery, lit(true));
+                for (value, candidate) in row_values(&own.expr).iter().zip(rows.schema().columns())
+                {
+                    let (column, mut value) = (self.scratch("value"), value.clone());
+                    *frame = self
+                        .attach_subqueries(frame.clone(), &mut value)?
+                        .extend([(column.clone(), value)])?;
+                    equal = equal
+                        .and(from_within(column.expr(), &frame.plan)?.eq(Expr::Column(candidate)));
+                }
+                let test = match own.negated {
+                    true => !exists_where(rows, equal.is_not_false())?,
+                    false => exists_where(rows, equal)?,
+                };
+                return self.attach(frame, &test);
             }
             _ => return Ok(None),
         }))
@@ -279,11 +278,7 @@ fn is_native(part: &Expr, outer: &LogicalPlan) -> bool {
     let simple = |own: &Subquery, plan: &LogicalPlan, equalities| {
         own.outer_ref_columns.iter().all(is_own) && is_correlated_by_filters(plan, equalities)
     };
-    let (negated, positive) = match part {
-        Expr::Not(inner) => (true, &**inner),
-        other => (false, other),
-    };
-    match positive {
+    match part {
         Expr::Exists(own) => {
             !own.subquery.outer_ref_columns.is_empty()
                 && simple(&own.subquery, &own.subquery.subquery, false)
@@ -291,7 +286,8 @@ fn is_native(part: &Expr, outer: &LogicalPlan) -> bool {
         Expr::InSubquery(own) => {
             !has_subquery(&own.expr)
                 && own.expr.any_column_refs()
-                && (!negated || own.subquery.outer_ref_columns.is_empty())
+                && row_values(&own.expr).len() == 1
+                && (!own.negated || own.subquery.outer_ref_columns.is_empty())
                 && simple(&own.subquery, &own.subquery.subquery, false)
         }
         _ => !contains(part, |node| match node {

@@ -6,6 +6,9 @@ use sparkgres_proto::data_type::{self as dt, Kind};
 use super::{Field, MAX_PRECISION, Type};
 use crate::error::{Class, Error, Result};
 
+/// Arrow's readers, PySpark's among them, refuse deeper types.
+const MAX_DEPTH: usize = 64;
+
 impl Type {
     /// Reads a schema or a single type, written as JSON or as DDL.
     pub fn parse(text: &str) -> Result<Self> {
@@ -17,7 +20,17 @@ impl Type {
 
     /// `CHAR(n)` and `VARCHAR(n)` read as `STRING`, as they do in Spark's results.
     pub fn from_proto(message: &DataType) -> Result<Self> {
-        let nested = |message: Option<&DataType>| Self::from_proto(message.ok_or_else(missing)?);
+        Self::at_depth(message, 0)
+    }
+
+    fn at_depth(message: &DataType, depth: usize) -> Result<Self> {
+        if depth > MAX_DEPTH {
+            return Err(Error::invalid(format!(
+                "A data type is nested more than {MAX_DEPTH} levels deep."
+            )));
+        }
+        let nested =
+            |message: Option<&DataType>| Self::at_depth(message.ok_or_else(missing)?, depth + 1);
         Ok(match message.kind.as_ref().ok_or_else(missing)? {
             Kind::Null(_) => Self::Null,
             Kind::Binary(_) => Self::Binary,
