@@ -9,7 +9,9 @@ use chrono_tz::Tz;
 use crate::error::{Class, Error, Result};
 
 pub const MICROS_PER_SECOND: i64 = 1_000_000;
-pub const MICROS_PER_DAY: i64 = 86_400 * MICROS_PER_SECOND;
+pub const MICROS_PER_MINUTE: i64 = 60 * MICROS_PER_SECOND;
+pub const MICROS_PER_HOUR: i64 = 60 * MICROS_PER_MINUTE;
+pub const MICROS_PER_DAY: i64 = 24 * MICROS_PER_HOUR;
 
 /// The tables of `chrono_tz` end here; later years repeat the rules then in force.
 const LAST_TABULATED_YEAR: i32 = 2099;
@@ -50,6 +52,17 @@ impl Zone {
             },
         };
         local.saturating_sub(i64::from(offset) * MICROS_PER_SECOND)
+    }
+
+    /// The instant of a reading. One that occurs twice takes the given offset, if it can.
+    pub fn to_instant_keeping(self, local: i64, offset: i32) -> i64 {
+        let kept = local.saturating_sub(i64::from(offset) * MICROS_PER_SECOND);
+        if self.offset_at(kept) == offset { kept } else { self.to_instant(local) }
+    }
+
+    /// The date that the zone's calendars show at an instant.
+    pub fn date_at(self, instant: i64) -> i64 {
+        self.to_local(instant).div_euclid(MICROS_PER_DAY)
     }
 }
 

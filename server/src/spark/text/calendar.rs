@@ -40,6 +40,17 @@ pub fn days(year: i64, month: i64, day: i64) -> Option<i64> {
     i32::try_from(era * DAYS_PER_400_YEARS + day - DAYS_BEFORE_1970).ok().map(i64::from)
 }
 
+/// From 0 for Monday to 6 for Sunday.
+pub fn weekday(days: i64) -> i64 {
+    (days + 3).rem_euclid(7)
+}
+
+/// From 1 for the first of January.
+pub fn day_of_year(days: i64) -> i64 {
+    let (year, month, day) = civil(days);
+    (1..month).map(|earlier| days_in_month(year, earlier)).sum::<i64>() + day
+}
+
 /// The same day of a later or earlier month, or that month's last day if it is shorter.
 pub fn add_months(date: i64, months: i64) -> Option<i64> {
     let (year, month, day) = civil(date);

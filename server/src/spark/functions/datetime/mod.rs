@@ -1,3 +1,36 @@
-//! Functions.
+//! The functions of dates, times, timestamps and intervals.
 
-pub const FUNCTIONS: &[&[super::Function]] = &[];
+mod argument;
+mod epoch;
+mod fields;
+mod integers;
+mod make;
+mod shift;
+mod text;
+mod time;
+mod truncate;
+mod zones;
+
+use super::{Call, Function};
+use crate::error::Result;
+use crate::spark::types::Type;
+use crate::spark::zone::Zone;
+
+pub const FUNCTIONS: &[&[Function]] = &[
+    epoch::FUNCTIONS,
+    fields::FUNCTIONS,
+    make::FUNCTIONS,
+    shift::FUNCTIONS,
+    text::FUNCTIONS,
+    time::FUNCTIONS,
+    truncate::FUNCTIONS,
+    zones::FUNCTIONS,
+];
+
+/// Makes an argument a timestamp of either kind, and gives the zone in which to read its clock.
+fn any_timestamp(call: &mut Call, index: usize) -> Result<Zone> {
+    if call.ty(index) == Type::TimestampNtz {
+        return Ok(Zone::UTC);
+    }
+    Ok(call.expect_at(index, &Type::Timestamp)?.settings.zone)
+}

@@ -10,7 +10,7 @@ use crate::spark::text::{calendar, datetime};
 use crate::spark::typed::Typed;
 use crate::spark::types::Type::{self, *};
 use crate::spark::value::Value;
-use crate::spark::zone::{MICROS_PER_DAY, MICROS_PER_SECOND, Zone};
+use crate::spark::zone::{MICROS_PER_DAY, Zone};
 
 pub fn arithmetic(call: &mut Call, op: Op, tolerant: bool) -> Result<Typed> {
     if !matches!(op, Op::Add | Op::Subtract) {
@@ -162,7 +162,7 @@ impl Step<'_, '_> {
 }
 
 /// Moves the wall clock by months and days, then the instant by microseconds.
-fn add(instant: i64, months: i64, days: i64, micros: i64, zone: Zone) -> Option<i64> {
+pub fn add(instant: i64, months: i64, days: i64, micros: i64, zone: Zone) -> Option<i64> {
     let offset = zone.offset_at(instant);
     let local = zone.to_local(instant);
     let mut date = local.div_euclid(MICROS_PER_DAY);
@@ -170,13 +170,10 @@ fn add(instant: i64, months: i64, days: i64, micros: i64, zone: Zone) -> Option<
         date = calendar::add_months(date, months)?;
     }
     let local = datetime::at(date + days, local.rem_euclid(MICROS_PER_DAY))?;
-    // A reading that occurs twice keeps the offset that it set out with.
-    let kept = local.checked_sub(i64::from(offset) * MICROS_PER_SECOND)?;
-    let moved = if zone.offset_at(kept) == offset { kept } else { zone.to_instant(local) };
-    moved.checked_add(micros)
+    zone.to_instant_keeping(local, offset).checked_add(micros)
 }
 
-fn overflow() -> Error {
+pub fn overflow() -> Error {
     let message = "Datetime operation overflow: the result is outside the range of its type.";
     Error::new(Class::Arithmetic, "DATETIME_OVERFLOW", message)
 }

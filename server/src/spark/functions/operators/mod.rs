@@ -12,6 +12,8 @@ mod pairwise;
 mod short_circuit;
 
 pub use comparison::require_order;
+pub use datetime::{add as add_to_instant, overflow as datetime_overflow};
+pub use pairwise::on_integers;
 pub use short_circuit::short_circuit;
 
 use super::{Call, Function};

@@ -1,0 +1,30 @@
+//! A string argument that has to be read before use: a pattern, a zone or a unit.
+
+use std::borrow::Cow;
+
+use crate::error::Result;
+use crate::spark::constant;
+use crate::spark::functions::Call;
+use crate::spark::value::Value;
+
+/// It is read once if it is a constant, and otherwise for each row.
+pub struct Argument<T> {
+    index: usize,
+    read: fn(&str) -> Result<T>,
+    pub constant: Option<T>,
+}
+
+impl<T: Clone> Argument<T> {
+    /// A bad constant is left for execution, which may never reach it.
+    pub fn new(call: &Call, index: usize, read: fn(&str) -> Result<T>) -> Self {
+        let value = call.args.get(index).and_then(|arg| constant::evaluate(&arg.expr).ok()?);
+        Self { index, read, constant: value.and_then(|value| read(value.str().ok()?).ok()) }
+    }
+
+    pub fn get(&self, row: &[Value]) -> Result<Cow<'_, T>> {
+        match &self.constant {
+            Some(value) => Ok(Cow::Borrowed(value)),
+            None => (self.read)(row[self.index].str()?).map(Cow::Owned),
+        }
+    }
+}
