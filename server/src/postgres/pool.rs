@@ -30,10 +30,30 @@ pub struct Databases {
     databases: Mutex<BTreeMap<Address, Arc<Database>>>,
 }
 
+/// A database's connections at one moment.
+pub struct PoolStatus {
+    /// `host:port/name`
+    pub database: String,
+    pub open: usize,
+    pub busy: usize,
+    /// The queries that wait for a connection.
+    pub waiting: usize,
+    pub cap: usize,
+}
+
 impl Databases {
     pub fn new(max_connections_per_database: NonZeroUsize) -> Arc<Self> {
         let cap = max_connections_per_database.get().min(Semaphore::MAX_PERMITS);
         Arc::new(Self { cap, databases: Mutex::default() })
+    }
+
+    pub fn status(&self) -> Vec<PoolStatus> {
+        let status = |(address, database): (&Address, &Arc<Database>)| {
+            let (busy, waiting) = (database.busy.count(), database.waiting.count());
+            let open = busy + database.idle.lock().len();
+            PoolStatus { database: address.to_string(), open, busy, waiting, cap: self.cap }
+        };
+        self.databases.lock().iter().map(status).collect()
     }
 
     pub(super) fn cap(&self) -> usize {
@@ -45,7 +65,8 @@ impl Databases {
         let database = databases.entry(address.clone()).or_insert_with(|| {
             tokio::spawn(close_idle(Arc::downgrade(self), address.clone()));
             let slots = Arc::new(Semaphore::new(self.cap));
-            Arc::new(Database { slots, waiting: Gauge::default(), idle: Mutex::default() })
+            let (waiting, busy, idle) = Default::default();
+            Arc::new(Database { slots, waiting, busy, idle })
         });
         Arc::clone(database)
     }
@@ -75,22 +96,30 @@ async fn close_idle(databases: Weak<Databases>, address: Address) {
 #[derive(Clone, Default)]
 pub struct Gauge(Arc<AtomicUsize>);
 
+/// Counts in its [`Gauge`] until it is dropped.
+pub type Counted = ScopeGuard<Gauge, fn(Gauge)>;
+
 impl Gauge {
-    pub fn enter(&self) -> impl Send + Sync + use<> {
+    pub fn enter(&self) -> Counted {
         self.0.fetch_add(1, Ordering::SeqCst);
-        scopeguard::guard(Arc::clone(&self.0), |count| {
-            count.fetch_sub(1, Ordering::SeqCst);
+        scopeguard::guard(self.clone(), |gauge| {
+            gauge.0.fetch_sub(1, Ordering::SeqCst);
         })
     }
 
+    pub fn count(&self) -> usize {
+        self.0.load(Ordering::SeqCst)
+    }
+
     pub fn any(&self) -> bool {
-        self.0.load(Ordering::SeqCst) > 0
+        self.count() > 0
     }
 }
 
 pub struct Database {
     slots: Arc<Semaphore>,
     waiting: Gauge,
+    busy: Gauge,
     /// Oldest first, each with when it was given back.
     idle: Mutex<Vec<(Connection, Instant)>>,
 }
@@ -154,7 +183,8 @@ impl Slot {
     /// A live connection on which the login's init statement has run.
     pub async fn connect(self, login: &Arc<Login>, timeout: Option<Duration>) -> Result<Pooled> {
         let connection = self.database.connection(login).await?;
-        let held = Held { connection, needs_reset: false, until_reset: None, slot: self };
+        let _busy = self.database.busy.enter();
+        let held = Held { connection, needs_reset: false, until_reset: None, _busy, slot: self };
         let mut pooled: Pooled = scopeguard::guard(held, Held::give_back);
         pooled.connection.set_query_timeout(timeout);
         if let Some(statement) = &login.init_statement {
@@ -176,13 +206,18 @@ pub struct Held {
     pub needs_reset: bool,
     /// Marks a read, and is dropped once its transaction has ended.
     pub until_reset: Option<TaskTrackerToken>,
+    _busy: Counted,
     slot: Slot,
 }
 
 impl Held {
     fn give_back(mut self) {
         let keep = self.slot.permit.is_some() && self.connection.age() < AGE_LIMIT;
-        if keep && !self.needs_reset && self.connection.is_ready() {
+        if keep
+            && !self.needs_reset
+            && self.connection.is_ready()
+            && !self.connection.in_transaction()
+        {
             self.rest();
         } else if let Ok(runtime) = tokio::runtime::Handle::try_current() {
             runtime.spawn(async move {
@@ -198,9 +233,7 @@ impl Held {
         let connection = &mut self.connection;
         // As under JDBC, what a read's functions wrote is kept. COMMIT rolls a failure back.
         let end = if self.until_reset.is_some() { "COMMIT" } else { "ROLLBACK" };
-        connection.interrupt().await
-            && (!connection.in_transaction() || connection.query(end).await.is_ok())
-            && connection.query("DISCARD ALL").await.is_ok()
+        connection.interrupt().await && connection.reset(end).await.is_ok()
     }
 
     fn rest(mut self) {

@@ -1,10 +1,9 @@
 //! PostgreSQL's errors and a connection's failures, as Spark's conditions.
 
-use std::fmt::{Display, Write};
+use std::fmt::Display;
 use std::time::Duration;
 
-use fallible_iterator::FallibleIterator;
-use postgres_protocol::message::backend::ErrorResponseBody;
+use tokio_postgres::error::DbError;
 
 use crate::error::{Class, Error};
 use crate::postgres::options::{Host, Login};
@@ -15,21 +14,18 @@ const QUERY_CANCELED: &str = "57014";
 /// The class "syntax error or access rule violation".
 const SYNTAX_CLASS: &str = "42";
 
-/// Carries PostgreSQL's message, detail, hint and SQLSTATE.
-pub fn from_statement(body: &ErrorResponseBody) -> Error {
-    let (mut state, mut message) = (String::new(), String::from("PostgreSQL reports: "));
-    let mut fields = body.fields();
-    while let Ok(Some(field)) = fields.next() {
-        let value = String::from_utf8_lossy(field.value_bytes());
-        let _ = match field.type_() {
-            b'C' => state.write_str(&value),
-            b'M' => write!(message, "{value}."),
-            b'D' => write!(message, " Detail: {value}"),
-            b'H' => write!(message, " Hint: {value}"),
-            b'W' => write!(message, " Where: {value}"),
-            b'c' => write!(message, " Column: {value}"),
-            _ => Ok(()),
-        };
+/// Carries PostgreSQL's message, all that it adds to that, and its SQLSTATE.
+pub fn from_statement(error: &DbError) -> Error {
+    let state = error.code().code();
+    let mut message = format!("PostgreSQL reports: {}.", error.message());
+    let additions = [
+        ("Detail", error.detail()),
+        ("Hint", error.hint()),
+        ("Where", error.where_()),
+        ("Column", error.column()),
+    ];
+    for (label, text) in additions {
+        message.extend(text.map(|text| format!(" {label}: {text}")));
     }
     let error = match state.starts_with(SYNTAX_CLASS) {
         true => {
@@ -39,6 +35,11 @@ pub fn from_statement(body: &ErrorResponseBody) -> Error {
         false => Error::plain(Class::Spark, message),
     };
     error.with_sql_state(state)
+}
+
+/// The innermost reason, which tokio-postgres does not display.
+pub fn cause(error: &tokio_postgres::Error) -> String {
+    std::error::Error::source(error).map_or_else(|| error.to_string(), ToString::to_string)
 }
 
 pub fn refused(reason: impl Display) -> Error {
@@ -60,7 +61,7 @@ pub fn lost(reason: impl Display) -> Error {
         .with_sql_state(CONNECTION_FAILURE)
 }
 
-pub fn garbled(error: std::io::Error) -> Error {
+pub fn garbled(error: impl Display) -> Error {
     Error::plain(Class::Spark, format!("PostgreSQL sent a message that is not valid: {error}."))
 }
 

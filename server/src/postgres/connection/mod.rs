@@ -1,30 +1,42 @@
-//! One connection, speaking the messages of `postgres-protocol` over a socket.
+//! One connection: a tokio-postgres client over a `wire` of our own.
 //!
-//! It has no task and no channel: COPY rows are lent to the decoder where they lie in the read
-//! buffer. It prepares only unnamed statements, which a pooler passes through. Any of its futures
-//! may be dropped; [`Connection::interrupt`] then brings it back to rest.
+//! It has no task of its own; whoever waits for it runs its `driver`. Any of its futures may be
+//! dropped, and [`Connection::interrupt`] then brings it back to rest.
 
+mod certificate;
+mod copy;
+mod driver;
 mod errors;
+mod socket;
 mod startup;
 mod tls;
+mod verifier;
 mod wire;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bytes::{Bytes, BytesMut};
 use fallible_iterator::FallibleIterator;
-use postgres_protocol::message::backend::{DataRowBody, Message, RowDescriptionBody};
-use postgres_protocol::message::frontend;
+use postgres_protocol::message::backend::Message;
+use tokio_postgres::{Client, SimpleQueryMessage};
 
-use self::startup::CancelKey;
-pub use self::wire::CopyRows;
+use self::copy::Transfer;
+use self::driver::Driver;
+use self::socket::Peer;
+use self::tls::Negotiated;
 use self::wire::Wire;
 use super::options::Login;
-use crate::error::Result;
+use super::sql::Literal;
+use crate::error::{Error, Result};
 
 /// How long a server may take to answer a ping, a cancel request or a goodbye.
 const COURTESY: Duration = Duration::from_secs(5);
+
+/// What `DISCARD ALL` does, in a form that can share a message with the end of a transaction. A
+/// pooler gives the backend to somebody else as soon as that message is answered.
+const DISCARD: &str = "CLOSE ALL; SET SESSION AUTHORIZATION DEFAULT; RESET ALL; DEALLOCATE ALL; \
+                       UNLISTEN *; SELECT pg_catalog.pg_advisory_unlock_all(); DISCARD TEMP; \
+                       DISCARD SEQUENCES";
 
 /// A row in text format.
 pub type Row = Vec<Option<String>>;
@@ -47,16 +59,17 @@ pub struct Server {
 }
 
 pub struct Connection {
-    wire: Wire,
+    client: Client,
+    driver: Driver,
+    copy: Option<Transfer>,
     login: Arc<Login>,
-    cancel_key: CancelKey,
+    peer: Peer,
     server: Server,
     opened: Instant,
-    /// The requests that the server has not yet finished.
-    unanswered: usize,
-    /// The transaction status of the last ReadyForQuery.
-    status: u8,
-    copying_in: bool,
+    /// Whether a pooler such as PgBouncer stands between us and the backend.
+    behind_pooler: bool,
+    /// Whether a statement may still be running.
+    busy: bool,
 }
 
 impl Connection {
@@ -73,101 +86,58 @@ impl Connection {
     }
 
     pub fn in_transaction(&self) -> bool {
-        self.status != b'I'
+        self.driver.wire.state().status != b'I'
     }
 
     /// Whether it can take a statement now.
     pub fn is_ready(&self) -> bool {
-        self.unanswered == 0 && self.status != b'E' && !self.wire.is_broken()
+        !self.busy && !self.is_broken() && self.driver.wire.state().status != b'E'
     }
 
     /// Whether the connection was lost, so that the fate of its last statement is unknown.
     pub fn is_broken(&self) -> bool {
-        self.wire.is_broken()
+        self.driver.is_broken()
     }
 
     /// Limits the time that each later request may keep us waiting.
     pub fn set_query_timeout(&mut self, limit: Option<Duration>) {
-        self.wire.query_timeout = limit;
+        self.driver.query_timeout = limit;
     }
 
     /// Runs statements, and returns the rows of them all.
     pub async fn query(&mut self, sql: &str) -> Result<Vec<Row>> {
-        self.request(|out| frontend::query(sql, out)).await?;
-        let mut rows = Vec::new();
-        loop {
-            match self.reply().await? {
-                Message::DataRow(body) => rows.push(row(&body).map_err(errors::garbled)?),
-                Message::CopyInResponse(_) => {
-                    return Err(self.wire.abandon("it asks for COPY data"));
-                }
-                Message::ReadyForQuery(_) => return Ok(rows),
-                _ => {}
-            }
-        }
+        self.start(&[sql])?;
+        let messages = self.driver.run(self.client.simple_query(sql)).await;
+        let messages = self.unless_failed(messages).await?;
+        self.busy = false;
+        let rows = messages.iter().filter_map(|message| match message {
+            SimpleQueryMessage::Row(row) => Some(row),
+            _ => None,
+        });
+        let cells = |row: &tokio_postgres::SimpleQueryRow| {
+            let cell = |index| Ok(row.try_get(index).map_err(errors::garbled)?.map(String::from));
+            (0..row.len()).map(cell).collect()
+        };
+        rows.map(cells).collect()
     }
 
     /// The columns of a query, which is not run.
     pub async fn describe(&mut self, sql: &str) -> Result<Vec<Described>> {
-        self.request(|out| describe(sql, out).map(|()| frontend::sync(out))).await?;
-        self.description(|message| matches!(message, Message::ReadyForQuery(_))).await
-    }
-
-    /// Starts a `COPY ... TO STDOUT`. The same round trip describes the query `source`, whose
-    /// tables then stay locked, so the caller can check that they are as it planned.
-    pub async fn copy_out(&mut self, source: &str, copy: &str) -> Result<Vec<Described>> {
-        self.request(|out| {
-            describe(source, out)?;
-            frontend::parse("", copy, [], out)?;
-            let no_value = |(), _: &mut BytesMut| Ok(postgres_protocol::IsNull::Yes);
-            frontend::bind("", "", [], [], no_value, [], out)
-                .map_err(|_| std::io::Error::other("the statement cannot be bound"))?;
-            frontend::execute("", 0, out).map(|()| frontend::sync(out))
-        })
-        .await?;
-        self.description(|message| matches!(message, Message::CopyOutResponse(_))).await
-    }
-
-    /// The COPY rows that have arrived, or `None` once the statement has ended without error.
-    pub async fn copy_rows(&mut self) -> Result<Option<CopyRows<'_>>> {
-        while self.unanswered > 0 {
-            if self.wire.next_is_copy_data().await? {
-                return Ok(Some(self.wire.copy_rows()));
-            }
-            self.reply().await?;
+        // Only a transaction keeps the backend that has the statement until that is closed.
+        let wrapped = self.behind_pooler && !self.in_transaction();
+        self.start(&[sql])?;
+        let client = &self.client;
+        let begin = async { if wrapped { client.batch_execute("BEGIN").await } else { Ok(()) } };
+        let prepared = async { futures::try_join!(begin, client.prepare(sql)).map(drop) };
+        let prepared = self.driver.run(prepared).await;
+        let described = self.unless_failed(prepared).await.and_then(|()| {
+            self.busy = false;
+            self.description()
+        });
+        if wrapped && !self.busy {
+            self.query("ROLLBACK").await?;
         }
-        Ok(None)
-    }
-
-    /// Starts a `COPY ... FROM STDIN`, inside a transaction.
-    pub async fn copy_in(&mut self, sql: &str) -> Result<()> {
-        self.request(|out| frontend::query(sql, out)).await?;
-        self.copying_in = true;
-        let started = self.description(|message| matches!(message, Message::CopyInResponse(_)));
-        started.await.map(drop)
-    }
-
-    /// Waits while the server is behind, and reports an error that it has already raised.
-    pub async fn copy_send(&mut self, data: Bytes) -> Result<()> {
-        while futures::FutureExt::now_or_never(self.wire.next_is_copy_data()).is_some() {
-            self.reply().await?;
-        }
-        self.wire.queue(|out| frontend::CopyData::new(data).map(|data| data.write(out)))?;
-        self.wire.flush().await
-    }
-
-    /// Ends the COPY, and returns how many rows the server took.
-    pub async fn copy_finish(&mut self) -> Result<u64> {
-        self.wire.queue(|out| Ok(frontend::copy_done(out)))?;
-        self.copying_in = false;
-        self.wire.flush().await?;
-        let mut rows = None;
-        while self.unanswered > 0 {
-            if let Message::CommandComplete(body) = self.reply().await? {
-                rows = body.tag().ok().and_then(|tag| tag.strip_prefix("COPY ")?.parse().ok());
-            }
-        }
-        rows.ok_or_else(|| self.wire.abandon("it did not confirm the COPY"))
+        described
     }
 
     /// Whether the server still answers.
@@ -178,116 +148,96 @@ impl Connection {
     /// Cancels the statement that is running, if any. Returns whether the connection is still good.
     pub async fn interrupt(&mut self) -> bool {
         self.set_query_timeout(None);
-        if std::mem::take(&mut self.copying_in) {
-            let _ = self.wire.queue(|out| frontend::copy_fail("interrupted", out));
-        }
         let stop = async {
             // A request that arrives before its statement starts is lost, so it is repeated.
-            while self.unanswered > 0 {
-                self.cancel_key.send().await;
-                let drained = tokio::time::timeout(COURTESY / 10, self.discard_replies()).await;
-                if self.wire.is_broken() || matches!(drained, Ok(Err(_))) {
-                    return false;
+            while self.busy {
+                self.cancel().await;
+                let _ = tokio::time::timeout(COURTESY / 10, self.settle()).await;
+                if self.is_broken() {
+                    break;
                 }
             }
-            !self.wire.is_broken()
+            !self.is_broken()
         };
         tokio::time::timeout(COURTESY, stop).await.unwrap_or(false)
     }
 
+    /// Ends its transaction with the statement `end`, and makes the session as good as new.
+    pub async fn reset(&mut self, end: &str) -> Result<()> {
+        let end = if self.in_transaction() { end } else { "" };
+        if self.behind_pooler {
+            // A pooler applies our startup settings with SET, so they do not outlast a reset.
+            let set = |(name, value)| format!("; SET {name} = {}", Literal::text(value));
+            let settings: String = startup::settings(&self.login).map(set).into_iter().collect();
+            return self.query(&format!("{end}; {DISCARD}{settings}")).await.map(drop);
+        }
+        if !end.is_empty() {
+            self.query(end).await?;
+        }
+        self.query("DISCARD ALL").await.map(drop)
+    }
+
     /// Waits for the backend to leave, so that its successor never stands beside it.
-    pub async fn close(mut self) {
-        let _ = tokio::time::timeout(COURTESY, self.wire.terminate()).await;
+    pub async fn close(self) {
+        drop((self.copy, self.client));
+        let _ = tokio::time::timeout(COURTESY, self.driver.finish()).await;
     }
 
-    async fn request(
-        &mut self,
-        write: impl FnOnce(&mut BytesMut) -> std::io::Result<()>,
-    ) -> Result<()> {
-        self.wire.queue(write)?;
-        self.unanswered += 1;
-        self.wire.flush().await
-    }
-
-    /// The next message. An error is returned once the server is ready again.
-    async fn reply(&mut self) -> Result<Message> {
-        match self.receive().await? {
-            Message::ErrorResponse(body) => {
-                // After a fatal error the socket closes, and the error says more than that does.
-                let _ = self.discard_replies().await;
-                Err(errors::from_statement(&body))
-            }
-            message => Ok(message),
+    fn start(&mut self, statements: &[&str]) -> Result<()> {
+        if statements.iter().any(|sql| sql.contains('\0')) {
+            return Err(Error::invalid("A NUL character cannot be sent to PostgreSQL."));
         }
-    }
-
-    async fn receive(&mut self) -> Result<Message> {
-        let message = self.wire.receive().await?;
-        match &message {
-            Message::ReadyForQuery(body) => {
-                self.unanswered = self.unanswered.saturating_sub(1);
-                self.status = body.status();
-            }
-            Message::ParameterStatus(body) => match (body.name(), body.value()) {
-                (Ok("server_encoding"), Ok(name)) => self.server.utf8 = name == "UTF8",
-                (Ok("server_version"), Ok(version)) => {
-                    let major = version.split(|c: char| !c.is_ascii_digit()).next();
-                    self.server.major_version = major.and_then(|n| n.parse().ok()).unwrap_or(0);
-                }
-                (Ok("client_encoding"), Ok(name)) if name != "UTF8" => {
-                    return Err(self.wire.abandon("client_encoding was changed from UTF8"));
-                }
-                _ => {}
-            },
-            _ => {}
-        }
-        Ok(message)
-    }
-
-    async fn discard_replies(&mut self) -> Result<()> {
-        self.wire.flush().await?;
-        while self.unanswered > 0 {
-            match self.wire.next_is_copy_data().await? {
-                true => self.wire.copy_rows().for_each(drop),
-                false => drop(self.receive().await?),
-            }
-        }
+        (self.copy, self.busy) = (None, true);
+        self.driver.start_request();
         Ok(())
     }
 
-    async fn description(&mut self, is_last: fn(&Message) -> bool) -> Result<Vec<Described>> {
-        let mut columns = Vec::new();
-        while self.unanswered > 0 {
-            match self.reply().await? {
-                Message::RowDescription(body) => {
-                    columns = described(&body).map_err(errors::garbled)?;
-                }
-                message if is_last(&message) => return Ok(columns),
-                _ => {}
-            }
+    /// Returns an error only once the server is ready again, or is known to be gone.
+    async fn unless_failed<T>(&mut self, outcome: Result<T>) -> Result<T> {
+        if outcome.is_err() && self.driver.wire.state().failed {
+            let _ = self.settle().await;
         }
-        Err(self.wire.abandon("it did not start the COPY"))
+        outcome
     }
-}
 
-fn describe(sql: &str, out: &mut BytesMut) -> std::io::Result<()> {
-    frontend::parse("", sql, [], out)?;
-    frontend::describe(b'S', "", out)
-}
+    /// Waits until the server has answered all that was sent. A COPY in progress is abandoned.
+    async fn settle(&mut self) -> Result<()> {
+        self.copy = None;
+        self.driver.loan.give_back(&self.driver.wire);
+        self.driver.wire.state().keeps_rows = false;
+        self.driver.run(self.client.check_connection()).await?;
+        self.busy = false;
+        Ok(())
+    }
 
-fn described(body: &RowDescriptionBody) -> std::io::Result<Vec<Described>> {
-    let columns = body.fields().map(|field| {
-        Ok(Described {
-            name: field.name().to_owned(),
-            type_oid: field.type_oid(),
-            type_modifier: field.type_modifier(),
-            origin: (field.table_oid(), field.column_id()),
-        })
-    });
-    columns.collect()
-}
+    /// Returns once the server has acted on the request, so that it cannot hit a later statement.
+    async fn cancel(&self) {
+        match self.peer.connect().await.map(Wire::new) {
+            Ok(wire) => {
+                let token = self.client.cancel_token();
+                if token.cancel_query_raw(wire.clone(), Negotiated::plain(&wire)).await.is_ok() {
+                    wire.closed().await;
+                }
+            }
+            Err(error) => tracing::debug!(%error, "a cancel request failed"),
+        }
+    }
 
-fn row(body: &DataRowBody) -> std::io::Result<Row> {
-    let text = |range| body.buffer().get(range).map(|bytes| String::from_utf8_lossy(bytes).into());
-    body.ranges().map(|range| Ok(range.and_then(text))).collect()
+    fn description(&self) -> Result<Vec<Described>> {
+        let mut frame = std::mem::take(&mut self.driver.wire.state().description);
+        let Some(Message::RowDescription(body)) =
+            Message::parse(&mut frame).map_err(errors::garbled)?
+        else {
+            return Ok(Vec::new());
+        };
+        let columns = body.fields().map(|field| {
+            Ok(Described {
+                name: field.name().to_owned(),
+                type_oid: field.type_oid(),
+                type_modifier: field.type_modifier(),
+                origin: (field.table_oid(), field.column_id()),
+            })
+        });
+        columns.collect().map_err(errors::garbled)
+    }
 }

@@ -1,48 +1,25 @@
-//! Opening a connection: the socket, TLS, the startup packet and authentication.
+//! Opening a connection: the choice of host, TLS, the startup packet and authentication.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
-use postgres_protocol::authentication::md5_hash;
-use postgres_protocol::authentication::sasl::{ChannelBinding, SCRAM_SHA_256, ScramSha256};
-use postgres_protocol::message::backend::Message;
 use postgres_protocol::message::frontend;
 use secrecy::ExposeSecret;
-use socket2::{SockRef, TcpKeepalive};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
+use tokio::io::AsyncWriteExt;
+use tokio_postgres::Config;
+use tokio_postgres::config::{self, SslNegotiation};
 
-use super::errors::{cannot_connect, from_statement, refused};
-use super::wire::{Socket, Wire};
-use super::{Connection, Server, tls};
+use super::driver::Driver;
+use super::errors::{cannot_connect, cause, from_statement, refused};
+use super::tls::{self, Negotiated};
+use super::wire::{Omit, Wire};
+use super::{Connection, Server, socket};
 use crate::error::{Error, Result};
 use crate::postgres::options::{Host, Login, SslMode};
 
-const KEEPALIVE: Duration = Duration::from_secs(60);
 /// What PostgreSQL answers when `pg_hba.conf` has no line for this kind of connection.
 const INVALID_AUTHORIZATION: &str = "28000";
-
-/// What it takes to cancel a backend's statement from another socket.
-pub struct CancelKey {
-    peer: SocketAddr,
-    request: BytesMut,
-}
-
-impl CancelKey {
-    /// Returns once the server has acted on the request, so that it cannot hit a later statement.
-    pub async fn send(&self) {
-        let send = async {
-            let mut socket = TcpStream::connect(self.peer).await?;
-            socket.write_all(&self.request).await?;
-            socket.read(&mut [0]).await
-        };
-        if let Err(error) = send.await {
-            tracing::debug!(%error, "a cancel request failed");
-        }
-    }
-}
 
 impl Connection {
     /// Connects to the first of the login's hosts that accepts it.
@@ -62,7 +39,7 @@ impl Connection {
     /// `allow` and `prefer` try the other kind of socket if the server turns the first away.
     async fn negotiate(login: &Arc<Login>, host: &Host) -> Result<Self> {
         let mode = login.tls.mode;
-        let first = Self::start(login, host, mode >= SslMode::Prefer).await;
+        let first = Self::log_in(login, host, mode >= SslMode::Prefer).await;
         let turned_away = |error: &Error| {
             matches!(error.sql_state(), Some(INVALID_AUTHORIZATION | tls::HANDSHAKE_FAILED))
         };
@@ -70,97 +47,98 @@ impl Connection {
             Err(error)
                 if matches!(mode, SslMode::Allow | SslMode::Prefer) && turned_away(&error) =>
             {
-                Self::start(login, host, mode == SslMode::Allow).await
+                Self::log_in(login, host, mode == SslMode::Allow).await
             }
             first => first,
         }
     }
 
-    async fn start(login: &Arc<Login>, host: &Host, ask_for_tls: bool) -> Result<Self> {
-        let tcp = TcpStream::connect((host.name.as_str(), host.port)).await.map_err(refused)?;
-        tcp.set_nodelay(true).map_err(refused)?;
-        let keepalive = TcpKeepalive::new().with_time(KEEPALIVE);
-        SockRef::from(&tcp).set_tcp_keepalive(&keepalive).map_err(refused)?;
-        let peer = tcp.peer_addr().map_err(refused)?;
-        let socket: Box<dyn Socket> = match ask_for_tls {
-            true => tls::upgrade(tcp, &login.tls, &host.name).await?,
-            false => Box::new(tcp),
+    async fn log_in(login: &Arc<Login>, host: &Host, ask_for_tls: bool) -> Result<Self> {
+        let (socket, peer) = socket::open(host).await.map_err(refused)?;
+        let negotiated = match ask_for_tls && host.socket_path().is_none() {
+            true => tls::upgrade(socket, &login.tls, &host.name).await?,
+            false => Negotiated::plain(&Wire::new(socket)),
+        };
+        let mut wire = negotiated.wire.clone();
+        send(&mut wire, |out| frontend::startup_message(parameters(login), out)).await?;
+        wire.state().omit = Some(Omit::Startup);
+        let connected = config(login).connect_raw(wire.clone(), negotiated).await;
+        let (client, io) = connected.map_err(login_failed)?;
+        let version = io.parameter("server_version").unwrap_or_default();
+        let major = version.split(|c: char| !c.is_ascii_digit()).next();
+        let server = Server {
+            major_version: major.and_then(|number| number.parse().ok()).unwrap_or(0),
+            utf8: io.parameter("server_encoding") == Some("UTF8"),
         };
         let mut connection = Self {
-            wire: Wire::new(socket, login.socket_timeout),
+            client,
+            driver: Driver::new(io, wire.clone(), login.socket_timeout),
+            copy: None,
             login: Arc::clone(login),
-            cancel_key: CancelKey { peer, request: BytesMut::new() },
-            server: Server::default(),
+            peer,
+            server,
             opened: Instant::now(),
-            unanswered: 0,
-            status: b'I',
-            copying_in: false,
+            behind_pooler: false,
+            busy: false,
         };
-        connection.request(|out| frontend::startup_message(parameters(login), out)).await?;
-        connection.authenticate(login).await?;
+        // A pooler makes up the process number that it announces.
+        let announced = wire.state().process_id;
+        let sql = format!("SELECT WHERE pg_catalog.pg_backend_pid() = {announced}");
+        connection.behind_pooler = connection.query(&sql).await?.is_empty();
         Ok(connection)
-    }
-
-    async fn authenticate(&mut self, login: &Login) -> Result<()> {
-        let password = || match &login.password {
-            Some(password) => Ok(password.0.expose_secret().as_bytes()),
-            None => Err(refused("The server asks for a password: give the option `password`")),
-        };
-        // Holds an exchange in which the server has yet to prove that it knows the password.
-        let mut scram = None;
-        loop {
-            match (self.receive().await?, &mut scram) {
-                (Message::ErrorResponse(body), _) => return Err(from_statement(&body)),
-                (Message::AuthenticationCleartextPassword, None) => {
-                    let password = password()?;
-                    self.wire.queue(|out| frontend::password_message(password, out))?;
-                }
-                (Message::AuthenticationMd5Password(body), None) => {
-                    let hash = md5_hash(login.user.as_bytes(), password()?, body.salt());
-                    self.wire.queue(|out| frontend::password_message(hash.as_bytes(), out))?;
-                }
-                (Message::AuthenticationSasl(_), None) => {
-                    let exchange = ScramSha256::new(password()?, ChannelBinding::unsupported());
-                    let first = scram.insert(exchange).message();
-                    self.wire
-                        .queue(|out| frontend::sasl_initial_response(SCRAM_SHA_256, first, out))?;
-                }
-                (Message::AuthenticationSaslContinue(body), Some(exchange)) => {
-                    exchange.update(body.data()).map_err(refused)?;
-                    self.wire.queue(|out| frontend::sasl_response(exchange.message(), out))?;
-                }
-                (Message::AuthenticationSaslFinal(body), Some(exchange)) => {
-                    exchange.finish(body.data()).map_err(refused)?;
-                    scram = None;
-                }
-                (Message::AuthenticationGss | Message::AuthenticationSspi, _) => {
-                    return Err(Error::unsupported("Kerberos authentication"));
-                }
-                (Message::BackendKeyData(key), None) => {
-                    let request = &mut self.cancel_key.request;
-                    frontend::cancel_request(key.process_id(), key.secret_key(), request);
-                }
-                (Message::ReadyForQuery(_), None) => return Ok(()),
-                (Message::AuthenticationOk | Message::ParameterStatus(_), None) => {}
-                (Message::NoticeResponse(_), _) => {}
-                _ => return Err(refused("The server does not follow PostgreSQL's protocol")),
-            }
-            self.wire.flush().await?;
-        }
     }
 }
 
-/// Settings given here are the session's defaults, so they outlast a reset.
+pub async fn send(
+    wire: &mut Wire,
+    write: impl FnOnce(&mut BytesMut) -> std::io::Result<()>,
+) -> Result<()> {
+    let mut message = BytesMut::new();
+    write(&mut message)
+        .map_err(|error| Error::invalid(format!("This cannot be sent to PostgreSQL: {error}.")))?;
+    wire.write_all(&message).await.map_err(refused)?;
+    wire.flush().await.map_err(refused)
+}
+
+fn config(login: &Login) -> Config {
+    let mut config = Config::new();
+    // With these, tokio-postgres takes the socket as it is and does not ask for TLS again.
+    config.ssl_mode(config::SslMode::Require).ssl_negotiation(SslNegotiation::Direct);
+    config.user(&login.user);
+    if let Some(password) = &login.password {
+        config.password(password.0.expose_secret());
+    }
+    config
+}
+
+fn login_failed(error: tokio_postgres::Error) -> Error {
+    match (error.as_db_error(), cause(&error).as_str()) {
+        (Some(error), _) => from_statement(error),
+        (_, "password missing") => {
+            refused("The server asks for a password: give the option `password`")
+        }
+        (_, cause) => refused(format_args!("The login failed: {cause}")),
+    }
+}
+
+/// The settings that every session has, and that a pooler keeps for each of its clients.
+pub fn settings(login: &Login) -> [(&'static str, &str); 4] {
+    [
+        ("client_encoding", "UTF8"),
+        ("DateStyle", "ISO"),
+        ("TimeZone", "UTC"),
+        ("application_name", login.application_name.as_deref().unwrap_or("sparkgres")),
+    ]
+}
+
+/// Settings given here are the session's defaults, so they outlast a reset. tokio-postgres could
+/// pass them only in `options`, which poolers refuse, so the packet is ours.
 fn parameters(login: &Login) -> impl Iterator<Item = (&str, &str)> {
     let parameters = [
         ("user", Some(login.user.as_str())),
         ("database", Some(login.address.database.as_str())),
-        ("client_encoding", Some("UTF8")),
-        ("DateStyle", Some("ISO")),
-        ("TimeZone", Some("UTC")),
-        ("application_name", Some(login.application_name.as_deref().unwrap_or("sparkgres"))),
         ("search_path", login.search_path.as_deref()),
         ("options", login.backend_options.as_deref()),
     ];
-    parameters.into_iter().filter_map(|(name, value)| Some((name, value?)))
+    parameters.into_iter().filter_map(|(name, value)| Some((name, value?))).chain(settings(login))
 }

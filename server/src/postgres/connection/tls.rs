@@ -1,24 +1,28 @@
 //! TLS to PostgreSQL, with the checks that each `sslmode` asks for.
 
+use std::convert::Infallible;
 use std::fmt::Display;
+use std::future::Ready;
+use std::io;
 use std::path::{Path, PathBuf};
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 
 use bytes::BytesMut;
 use postgres_protocol::message::frontend;
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
-use rustls::crypto::{self, WebPkiSupportedAlgorithms};
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
-use rustls::server::ParsedCertificate;
-use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::{ClientConfig, crypto};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
+use tokio_postgres::tls::{ChannelBinding, TlsConnect, TlsStream};
 use tokio_rustls::TlsConnector;
 
+use super::certificate::Certificate;
 use super::errors::refused;
-use super::wire::Socket;
+use super::verifier::Verifier;
+use super::wire::{Socket, Wire};
 use crate::error::{Error, Result};
 use crate::postgres::options::{Roots, SslMode, Tls};
 
@@ -27,21 +31,80 @@ const SYSTEM_BUNDLES: [&str; 3] =
     ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt", "/etc/ssl/cert.pem"];
 
 /// Asks the server for TLS. The socket stays plain if it has none and the mode allows that.
-pub async fn upgrade(mut tcp: TcpStream, tls: &Tls, host: &str) -> Result<Box<dyn Socket>> {
+pub async fn upgrade(mut socket: Box<dyn Socket>, tls: &Tls, host: &str) -> Result<Negotiated> {
     let mut request = BytesMut::new();
     frontend::ssl_request(&mut request);
-    tcp.write_all(&request).await.map_err(refused)?;
-    match tcp.read_u8().await.map_err(refused)? {
+    socket.write_all(&request).await.map_err(refused)?;
+    match socket.read_u8().await.map_err(refused)? {
         b'S' => {}
-        b'N' if tls.mode < SslMode::Require => return Ok(Box::new(tcp)),
+        b'N' if tls.mode < SslMode::Require => return Ok(Negotiated::plain(&Wire::new(socket))),
         b'N' => return Err(refused("The server has no SSL, and `sslmode` requires it")),
         _ => return Err(refused("The server does not follow PostgreSQL's protocol")),
     }
     let name = ServerName::try_from(host.to_owned()).map_err(refused)?;
-    match TlsConnector::from(Arc::new(config(tls)?)).connect(name, tcp).await {
-        Ok(socket) => Ok(Box::new(socket)),
-        Err(error) => Err(refused(format_args!("The SSL handshake failed: {error}"))
-            .with_sql_state(HANDSHAKE_FAILED)),
+    let connector = TlsConnector::from(Arc::new(config(tls)?));
+    let socket = connector.connect(name, socket).await.map_err(|error| {
+        refused(format_args!("The SSL handshake failed: {error}")).with_sql_state(HANDSHAKE_FAILED)
+    })?;
+    let certificate = socket.get_ref().1.peer_certificates().and_then(<[_]>::first);
+    let binding = certificate.and_then(|der| Certificate::parse(der)?.channel_binding());
+    Ok(Negotiated { wire: Wire::new(Box::new(socket)), binding })
+}
+
+/// A socket that has all the TLS it will get. It serves tokio-postgres as a connector that has
+/// nothing left to do, and as the stream from which SCRAM takes its channel binding.
+pub struct Negotiated {
+    pub wire: Wire,
+    binding: Option<Vec<u8>>,
+}
+
+impl Negotiated {
+    pub fn plain(wire: &Wire) -> Self {
+        Self { wire: wire.clone(), binding: None }
+    }
+}
+
+impl TlsConnect<Wire> for Negotiated {
+    type Stream = Self;
+    type Error = Infallible;
+    type Future = Ready<Result<Self, Infallible>>;
+
+    fn connect(self, _: Wire) -> Self::Future {
+        std::future::ready(Ok(self))
+    }
+}
+
+impl TlsStream for Negotiated {
+    fn channel_binding(&self) -> ChannelBinding {
+        self.binding.clone().map_or_else(ChannelBinding::none, ChannelBinding::tls_server_end_point)
+    }
+}
+
+impl AsyncRead for Negotiated {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        out: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.wire).poll_read(cx, out)
+    }
+}
+
+impl AsyncWrite for Negotiated {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.wire).poll_write(cx, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.wire).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.wire).poll_shutdown(cx)
     }
 }
 
@@ -53,7 +116,7 @@ fn config(tls: &Tls) -> Result<ClientConfig> {
         check_name: tls.mode == SslMode::VerifyFull,
         algorithms: provider.signature_verification_algorithms,
     };
-    let builder = ClientConfig::builder_with_provider(provider)
+    let builder = ClientConfig::builder_with_provider(Arc::clone(&provider))
         .with_safe_default_protocol_versions()
         .map_err(refused)?
         .dangerous()
@@ -63,12 +126,18 @@ fn config(tls: &Tls) -> Result<ClientConfig> {
     let bytes = std::fs::read(key).map_err(|error| unusable("sslkey", key, error))?;
     let parsed = PrivateKeyDer::from_pem_slice(&bytes).or_else(|_| PrivateKeyDer::try_from(bytes));
     let parsed = parsed.map_err(|error| unusable("sslkey", key, error))?;
-    builder
-        .with_client_auth_cert(certificates("sslcert", chain)?, parsed)
-        .map_err(|error| unusable("sslcert", chain, error))
+    let signer = provider.key_provider.load_private_key(parsed);
+    let signer = signer.map_err(|error| unusable("sslkey", key, error))?;
+    // Not `with_client_auth_cert`, which refuses a certificate of version 1.
+    let identity = CertifiedKey::new(certificates("sslcert", chain)?, signer);
+    let certified = identity.cert.first().and_then(|der| Certificate::parse(der));
+    if certified.map(|certificate| certificate.public_key_info()) != identity.key.public_key() {
+        return Err(unusable("sslkey", key, "it is not the key of `sslcert`"));
+    }
+    Ok(builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity))))
 }
 
-fn roots(roots: &Roots) -> Result<Trusted> {
+fn roots(roots: &Roots) -> Result<Vec<CertificateDer<'static>>> {
     let path = match roots {
         Roots::File(path) => path.clone(),
         Roots::Default => std::env::home_dir().unwrap_or_default().join(".postgresql/root.crt"),
@@ -76,10 +145,7 @@ fn roots(roots: &Roots) -> Result<Trusted> {
             SYSTEM_BUNDLES.iter().map(PathBuf::from).find(|path| path.exists()).unwrap_or_default()
         }
     };
-    let certificates = certificates("sslrootcert", &path)?;
-    let mut store = RootCertStore::empty();
-    store.add_parsable_certificates(certificates.iter().cloned());
-    Ok(Trusted { store, certificates })
+    certificates("sslrootcert", &path)
 }
 
 fn certificates(option: &str, path: &Path) -> Result<Vec<CertificateDer<'static>>> {
@@ -93,73 +159,4 @@ fn certificates(option: &str, path: &Path) -> Result<Vec<CertificateDer<'static>
 
 fn unusable(option: &str, path: &Path, reason: impl Display) -> Error {
     Error::invalid(format!("Cannot use {} as `{option}`: {reason}.", path.display()))
-}
-
-#[derive(Debug)]
-struct Trusted {
-    store: RootCertStore,
-    certificates: Vec<CertificateDer<'static>>,
-}
-
-#[derive(Debug)]
-struct Verifier {
-    /// `None` in the modes that encrypt without checking who answers. They do not parse the
-    /// certificate at all, which lets the version 1 certificates of older servers through.
-    roots: Option<Trusted>,
-    check_name: bool,
-    algorithms: WebPkiSupportedAlgorithms,
-}
-
-impl ServerCertVerifier for Verifier {
-    fn verify_server_cert(
-        &self,
-        certificate: &CertificateDer<'_>,
-        intermediates: &[CertificateDer<'_>],
-        name: &ServerName<'_>,
-        _ocsp: &[u8],
-        now: UnixTime,
-    ) -> Result<ServerCertVerified, rustls::Error> {
-        if let Some(Trusted { store, certificates }) = &self.roots {
-            let parsed = ParsedCertificate::try_from(certificate)?;
-            let all = self.algorithms.all;
-            match verify_server_cert_signed_by_trust_anchor(&parsed, store, intermediates, now, all)
-            {
-                // A self-signed certificate that is its own root is marked as a CA, which the
-                // chain check refuses only after it has checked the dates.
-                Err(rustls::Error::InvalidCertificate(rustls::CertificateError::Other(_)))
-                    if certificates.contains(certificate) => {}
-                verdict => verdict?,
-            }
-            if self.check_name {
-                verify_server_name(&parsed, name)?;
-            }
-        }
-        Ok(ServerCertVerified::assertion())
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        self.roots.as_ref().map_or(Ok(HandshakeSignatureValid::assertion()), |_| {
-            crypto::verify_tls12_signature(message, certificate, signature, &self.algorithms)
-        })
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        self.roots.as_ref().map_or(Ok(HandshakeSignatureValid::assertion()), |_| {
-            crypto::verify_tls13_signature(message, certificate, signature, &self.algorithms)
-        })
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.algorithms.supported_schemes()
-    }
 }

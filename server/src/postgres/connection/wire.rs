@@ -1,167 +1,243 @@
-//! A socket with its buffers and time limits, cut into the protocol's frames.
+//! The socket under tokio-postgres: a large read buffer, cut into the protocol's frames.
+//!
+//! Frames pass through unchanged, with two exceptions. COPY rows stay in the buffer, to be lent to
+//! the decoder many at a time. And a prepared statement's description is kept back, because
+//! tokio-postgres would look its types up with statements that it keeps prepared for good, which
+//! neither a pooler nor a reset preserves.
 
 use std::io;
-use std::time::{Duration, Instant};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Instant;
 
 use bytes::{Buf, BytesMut};
-use futures::FutureExt;
-use postgres_protocol::message::backend::{COPY_DATA_TAG, Message};
-use postgres_protocol::message::frontend;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-
-use super::errors;
-use crate::error::{Error, Result};
+use parking_lot::{Mutex, MutexGuard};
+use postgres_protocol::message::backend as tag;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio_util::io::poll_read_buf;
 
 /// Large enough to make system calls rare, and small enough to be decoded from the CPU's cache.
 const READ_SIZE: usize = 256 << 10;
-/// PostgreSQL sends 8 KiB at a time. Once a reply is this long, a reader that has caught up pauses
-/// for [`PAUSE`] rather than be woken for each piece.
+/// A reply of this size is a bulk transfer.
 const LONG_REPLY: usize = 1 << 20;
-const PAUSE: Duration = Duration::from_millis(1);
 /// A tag and a length.
 const HEADER: usize = 5;
+const SYNC: &[u8] = b"S\0\0\0\x04";
+const NO_PARAMETERS: &[u8] = b"t\0\0\0\x06\0\0";
+const NO_DATA: &[u8] = b"n\0\0\0\x04";
 
-pub trait Socket: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
+pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
 
-impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Socket for T {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Socket for T {}
 
-pub struct Wire {
-    socket: Box<dyn Socket>,
-    input: BytesMut,
-    /// How much of `input` was lent out as rows.
-    lent: usize,
-    output: BytesMut,
-    broken: bool,
-    socket_timeout: Option<Duration>,
-    pub query_timeout: Option<Duration>,
-    progress: Progress,
+/// A message that tokio-postgres is about to write, and that must not be sent.
+#[derive(Clone, Copy)]
+pub enum Omit {
+    /// Ours has gone before it.
+    Startup,
+    /// The one that it sends on starting a COPY FROM. The server answers it only if the COPY fails
+    /// early, and that answer would be taken for the next request's.
+    Sync,
 }
 
-/// Of the reply to the current request.
-#[derive(Default)]
-struct Progress {
-    /// Time spent waiting for the server; time spent waiting for our own client does not count.
-    waited: Duration,
+/// A handle on a socket's [`State`]. Only one task uses it at a time.
+#[derive(Clone)]
+pub struct Wire(Arc<Mutex<State>>);
+
+pub struct State {
+    socket: Box<dyn Socket>,
+    pub input: BytesMut,
+    /// The frames that tokio-postgres has yet to read.
+    passed: BytesMut,
+    /// Whether COPY rows wait to be taken. If not, they are thrown away.
+    pub keeps_rows: bool,
+    pub omit: Option<Omit>,
+    describing: bool,
+    /// The last RowDescription that was kept back.
+    pub description: BytesMut,
+    /// The transaction status of the last ReadyForQuery.
+    pub status: u8,
+    /// The process that the server says it is.
+    pub process_id: i32,
+    /// Whether the current request has met an error.
+    pub failed: bool,
+    pub last_traffic: Instant,
     received: usize,
     caught_up: bool,
 }
 
 impl Wire {
-    pub fn new(socket: Box<dyn Socket>, socket_timeout: Option<Duration>) -> Self {
-        Self {
+    pub fn new(socket: Box<dyn Socket>) -> Self {
+        Self(Arc::new(Mutex::new(State {
             socket,
             input: BytesMut::new(),
-            lent: 0,
-            output: BytesMut::new(),
-            broken: false,
-            socket_timeout,
-            query_timeout: None,
-            progress: Progress::default(),
-        }
+            passed: BytesMut::new(),
+            keeps_rows: false,
+            omit: None,
+            describing: false,
+            description: BytesMut::new(),
+            status: b'I',
+            process_id: 0,
+            failed: false,
+            last_traffic: Instant::now(),
+            received: 0,
+            caught_up: false,
+        })))
     }
 
-    pub fn is_broken(&self) -> bool {
-        self.broken
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock()
     }
 
-    /// Marks the connection as beyond use.
-    pub fn abandon(&mut self, reason: impl std::fmt::Display) -> Error {
-        self.broken = true;
-        errors::lost(reason)
-    }
-
-    /// Adds all of the messages to the output, or none.
-    pub fn queue(&mut self, write: impl FnOnce(&mut BytesMut) -> io::Result<()>) -> Result<()> {
-        let mut messages = BytesMut::new();
-        write(&mut messages).map_err(|error| {
-            Error::invalid(format!("This cannot be sent to PostgreSQL: {error}."))
-        })?;
-        self.output.unsplit(messages);
-        if self.progress.received > LONG_REPLY && self.input.is_empty() {
-            // A huge row must not leave a huge buffer in the pool.
-            self.input = BytesMut::new();
-        }
-        self.progress = Progress::default();
-        Ok(())
-    }
-
-    pub async fn flush(&mut self) -> Result<()> {
-        let written = self.socket.write_all_buf(&mut self.output).await;
-        written.and(self.socket.flush().await).map_err(|error| self.abandon(error))
-    }
-
-    pub async fn receive(&mut self) -> Result<Message> {
-        self.next_is_copy_data().await?;
-        match Message::parse(&mut self.input) {
-            Ok(Some(message)) => Ok(message),
-            Ok(None) => Err(self.abandon("a message is cut short")),
-            Err(error) => Err(self.abandon(error)),
-        }
-    }
-
-    /// Waits for a whole frame.
-    pub async fn next_is_copy_data(&mut self) -> Result<bool> {
-        self.input.advance(std::mem::take(&mut self.lent));
-        loop {
-            let wanted = match header(&self.input) {
-                Some((_, ..HEADER)) => return Err(self.abandon("a message has no valid length")),
-                Some((tag, size)) if size <= self.input.len() => return Ok(tag == COPY_DATA_TAG),
-                Some((_, size)) => size,
-                None => HEADER,
-            };
-            self.fill(wanted).await?;
-        }
-    }
-
-    pub fn copy_rows(&mut self) -> CopyRows<'_> {
-        CopyRows { rest: self.input.get(self.lent..).unwrap_or_default(), lent: &mut self.lent }
-    }
-
-    pub async fn terminate(&mut self) -> Result<()> {
-        frontend::terminate(&mut self.output);
-        self.flush().await?;
-        while !self.broken {
-            self.receive().await?;
-        }
-        Ok(())
-    }
-
-    async fn fill(&mut self, wanted: usize) -> Result<()> {
-        if self.input.capacity() - self.input.len() < READ_SIZE / 4 {
-            // The buffer grows with what arrives, not with what a length field claims.
-            let missing = wanted.saturating_sub(self.input.len());
-            self.input.reserve(missing.min(self.input.len()).max(READ_SIZE));
-        }
-        let (started, before) = (Instant::now(), self.input.len());
-        if self.progress.caught_up && self.progress.received > LONG_REPLY {
-            tokio::time::sleep(PAUSE).await;
-        }
-        let left = self.query_timeout.map(|limit| limit.saturating_sub(self.progress.waited));
-        let limit = left.into_iter().chain(self.socket_timeout).min();
-        let read = self.socket.read_buf(&mut self.input);
-        let read = match limit {
-            Some(limit) => tokio::time::timeout(limit, read).await.ok(),
-            None => Some(read.await),
-        };
-        self.progress.waited += started.elapsed();
-        match (read, self.query_timeout) {
-            (Some(Ok(0)), _) => return Err(self.abandon("the server closed it")),
-            (Some(Err(error)), _) => return Err(self.abandon(error)),
-            (_, Some(limit)) if self.progress.waited >= limit => {
-                return Err(errors::timed_out(limit));
+    /// Waits for a whole frame, and returns a copy of it.
+    pub async fn peek(&self) -> io::Result<BytesMut> {
+        std::future::poll_fn(|cx| {
+            let mut state = self.state();
+            loop {
+                match state.front()?.and_then(|(_, size)| state.input.get(..size)) {
+                    Some(frame) => return Poll::Ready(Ok(frame.into())),
+                    None => ready!(state.poll_fill(cx))?,
+                }
             }
-            (None, _) => return Err(self.abandon("nothing arrived within `socketTimeout`")),
-            (Some(Ok(_)), _) => {}
+        })
+        .await
+    }
+
+    /// Waits for the server to close the socket.
+    pub async fn closed(&self) {
+        while self.peek().await.is_ok() {
+            self.state().input.clear();
+        }
+    }
+}
+
+impl State {
+    pub fn start_request(&mut self) {
+        if self.received > LONG_REPLY {
+            // A huge row must not leave a huge buffer in the pool.
+            self.input = self.input.as_ref().into();
+            self.passed = self.passed.as_ref().into();
+        }
+        self.description.clear();
+        (self.received, self.failed, self.keeps_rows) = (0, false, false);
+    }
+
+    pub fn has_rows(&self) -> bool {
+        matches!(self.front(), Ok(Some((tag::COPY_DATA_TAG, _))))
+    }
+
+    /// Whether a long reply is read faster than the server sends it.
+    pub fn outruns_server(&self) -> bool {
+        self.caught_up && self.received > LONG_REPLY && matches!(self.front(), Ok(None))
+    }
+
+    /// The tag and size of the first frame, once all of it is here.
+    fn front(&self) -> io::Result<Option<(u8, usize)>> {
+        match header(&self.input) {
+            Some((_, ..HEADER)) => Err(io::Error::other("a message has no valid length")),
+            frame => Ok(frame.filter(|(_, size)| *size <= self.input.len())),
+        }
+    }
+
+    fn pass_frames(&mut self) -> io::Result<()> {
+        while let Some((tag, size)) = self.front()? {
+            let mut frame = self.input.get(..size).unwrap_or_default();
+            let mut body = frame.get(HEADER..).unwrap_or_default();
+            match tag {
+                tag::COPY_DATA_TAG if self.keeps_rows => break,
+                tag::COPY_DATA_TAG => frame = &[],
+                tag::PARAMETER_DESCRIPTION_TAG => (self.describing, frame) = (true, NO_PARAMETERS),
+                tag::ROW_DESCRIPTION_TAG if self.describing => {
+                    (self.description, frame) = (frame.into(), NO_DATA);
+                }
+                tag::READY_FOR_QUERY_TAG => {
+                    (self.status, self.describing) = (body.try_get_u8()?, false);
+                }
+                tag::BACKEND_KEY_DATA_TAG => self.process_id = body.try_get_i32()?,
+                tag::ERROR_RESPONSE_TAG => self.failed = true,
+                _ => {}
+            }
+            self.passed.extend_from_slice(frame);
+            self.input.advance(size);
+        }
+        Ok(())
+    }
+
+    fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let before = self.input.len();
+        if self.input.capacity() - before < READ_SIZE / 4 {
+            // The buffer grows with what arrives, not with what a length field claims.
+            let missing = header(&self.input).map_or(0, |(_, size)| size.saturating_sub(before));
+            self.input.reserve(missing.min(before).max(READ_SIZE));
+        }
+        let mut read = |input: &mut _| poll_read_buf(Pin::new(&mut self.socket), cx, input);
+        if ready!(read(&mut self.input))? == 0 {
+            return Poll::Ready(Err(io::Error::other("the server closed it")));
         }
         // TLS yields one record at a time. A failure here shows again in the next read.
         while self.input.len() < self.input.capacity()
-            && matches!(self.socket.read_buf(&mut self.input).now_or_never(), Some(Ok(1..)))
-        {
-        }
+            && matches!(read(&mut self.input), Poll::Ready(Ok(1..)))
+        {}
         let received = self.input.len() - before;
-        self.progress.received = self.progress.received.saturating_add(received);
-        self.progress.caught_up = received < READ_SIZE / 4;
-        Ok(())
+        self.received = self.received.saturating_add(received);
+        self.caught_up = received < READ_SIZE / 4;
+        self.last_traffic = Instant::now();
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncRead for Wire {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        out: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let mut state = self.state();
+        loop {
+            state.pass_frames()?;
+            if !state.passed.is_empty() {
+                let size = state.passed.len().min(out.remaining());
+                out.put_slice(&state.passed.split_to(size));
+                return Poll::Ready(Ok(()));
+            }
+            if state.has_rows() {
+                // No waker is needed: the task that polls is the one that takes the rows.
+                return Poll::Pending;
+            }
+            ready!(state.poll_fill(cx))?;
+        }
+    }
+}
+
+impl AsyncWrite for Wire {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let mut state = self.state();
+        let wanted = match state.omit {
+            None => bytes,
+            Some(Omit::Startup) => &[],
+            Some(Omit::Sync) => bytes.strip_suffix(SYNC).unwrap_or(bytes),
+        };
+        if wanted.is_empty() {
+            state.omit = None;
+            return Poll::Ready(Ok(bytes.len()));
+        }
+        let written = ready!(Pin::new(&mut state.socket).poll_write(cx, wanted));
+        state.last_traffic = Instant::now();
+        Poll::Ready(written)
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.state().socket).poll_flush(cx)
+    }
+
+    /// The server is left to close first: PgBouncer drops a cancel request whose sender has gone.
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.poll_flush(cx)
     }
 }
 
@@ -172,10 +248,40 @@ fn header(input: &[u8]) -> Option<(u8, usize)> {
     Some((tag, (u32::from_be_bytes(length) as usize).saturating_add(1)))
 }
 
+/// The read buffer, while it is out of the [`Wire`] and its rows are being decoded.
+#[derive(Default)]
+pub struct Loan {
+    input: Option<BytesMut>,
+    taken: usize,
+}
+
+impl Loan {
+    pub fn rows(&mut self, wire: &Wire) -> CopyRows<'_> {
+        let rest = self.input.insert(std::mem::take(&mut wire.state().input));
+        CopyRows { rest, taken: &mut self.taken }
+    }
+
+    pub fn give_back(&mut self, wire: &Wire) {
+        if let Some(mut input) = self.input.take() {
+            input.advance(std::mem::take(&mut self.taken));
+            wire.state().input = input;
+        }
+    }
+}
+
 /// The payloads of the whole CopyData frames at the front of the buffer: one row each.
 pub struct CopyRows<'a> {
     rest: &'a [u8],
-    lent: &'a mut usize,
+    taken: &'a mut usize,
+}
+
+impl CopyRows<'_> {
+    /// Leaves the rows beyond this many bytes for later, but never the first.
+    pub fn within(mut self, bytes: usize) -> Self {
+        let first = header(self.rest).map_or(0, |(_, size)| size);
+        self.rest = self.rest.get(..bytes.max(first)).unwrap_or(self.rest);
+        self
+    }
 }
 
 impl<'a> Iterator for CopyRows<'a> {
@@ -183,11 +289,11 @@ impl<'a> Iterator for CopyRows<'a> {
 
     #[inline]
     fn next(&mut self) -> Option<&'a [u8]> {
-        let (_, size) = header(self.rest).filter(|(tag, _)| *tag == COPY_DATA_TAG)?;
+        let (_, size) = header(self.rest).filter(|(tag, _)| *tag == tag::COPY_DATA_TAG)?;
         let (frame, rest) = self.rest.split_at_checked(size)?;
         let payload = frame.get(HEADER..)?;
         self.rest = rest;
-        *self.lent += size;
+        *self.taken += size;
         Some(payload)
     }
 }

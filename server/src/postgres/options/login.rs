@@ -168,6 +168,23 @@ impl Tls {
     }
 }
 
+impl Host {
+    /// A name that begins with a slash is the folder of a Unix socket.
+    pub fn new(name: &str, port: u16) -> Self {
+        let name = match name.trim() {
+            "" => DEFAULT_HOST.to_owned(),
+            folder if folder.starts_with('/') => folder.to_owned(),
+            name => name.to_lowercase(),
+        };
+        Self { name, port }
+    }
+
+    pub fn socket_path(&self) -> Option<PathBuf> {
+        let file = || PathBuf::from(&self.name).join(format!(".s.PGSQL.{}", self.port));
+        self.name.starts_with('/').then(file)
+    }
+}
+
 impl fmt::Display for Host {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.name.contains(':') {

@@ -2,6 +2,7 @@
 
 mod login;
 mod named;
+mod reach;
 mod url;
 
 use std::sync::Arc;
@@ -12,6 +13,7 @@ use itertools::Itertools;
 pub use self::login::{Address, Host, Login, Roots, SslMode, Tls};
 use self::named::Named;
 pub use self::named::invalid;
+pub use self::reach::reach;
 use self::url::Url;
 use super::sql::{FromItem, Ident, RawSql, Select};
 use super::{Format, ReadRequest};
@@ -163,8 +165,8 @@ fn postgres_address(options: &Named) -> Result<Address> {
     let port = options.parsed("port", "a number from 1 to 65535", |text| {
         text.parse().ok().filter(|port| *port > 0)
     })?;
-    let name = options.text("host").unwrap_or(login::DEFAULT_HOST).trim().to_lowercase();
-    Ok(Address { hosts: vec![Host { name, port: port.unwrap_or(login::DEFAULT_PORT) }], database })
+    let name = options.get("host").unwrap_or_default();
+    Ok(Address { hosts: vec![Host::new(name, port.unwrap_or(login::DEFAULT_PORT))], database })
 }
 
 fn postgres_partitioning(options: &Named) -> Result<Partitioning> {

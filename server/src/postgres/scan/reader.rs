@@ -1,8 +1,8 @@
 //! The task behind one partition: it leases a connection, runs COPY and queues the batches.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Once};
 
 use arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions};
 use arrow::datatypes::{Int64Type, SchemaRef};
@@ -19,8 +19,10 @@ use crate::postgres::connection::Described;
 use crate::postgres::scope::{Lease, Need};
 use crate::postgres::sql::Select;
 
-/// A batch ends once its rows took this much on the wire.
-const BATCH_BYTES: usize = 3 << 20;
+/// A batch ends once its rows took its partition's share of this on the wire. A few batches of each
+/// partition wait between here and a slow client, so the share is what bounds a query's memory.
+const QUERY_BYTES: usize = 8 << 20;
+const BATCH_BYTES: (usize, usize) = (8 << 10, 3 << 20);
 /// The rows in a batch with no columns, of which later steps may make real ones.
 const COUNTED_ROWS: usize = 1 << 16;
 
@@ -70,17 +72,20 @@ pub struct Readers {
     next_range: AtomicUsize,
     /// Whether a reader has undertaken to see the page ranges through.
     led: tokio::sync::Mutex<bool>,
+    announced: Once,
 }
 
 impl Readers {
     pub fn new(scan: Arc<Scan>) -> Arc<Self> {
         let most = scan.source.options.max_connections.unwrap_or(usize::MAX);
         let connections = Semaphore::new(most.min(scan.split.partitions()));
-        Arc::new(Self { scan, connections, next_range: AtomicUsize::new(0), led: false.into() })
+        let (next_range, led) = Default::default();
+        Arc::new(Self { scan, connections, next_range, led, announced: Once::new() })
     }
 
     /// The reader stops, and cancels its statement, when the receiver is dropped.
     pub fn spawn(self: &Arc<Self>, partition: usize) -> Receiver {
+        self.announced.call_once(|| self.scan.source.scope.plan_tasks(self.scan.split.pieces()));
         let (output, receiver) = queue::queue();
         let (readers, abandoned) = (Arc::clone(self), output.abandoned());
         let reading = self.scan.source.scope.flow().reading.enter();
@@ -155,6 +160,7 @@ impl Reader<'_> {
         let source = options.source.to_string();
         let sql = format!("COPY ({}) TO STDOUT (FORMAT binary)", self.scan.statement(piece));
         tracing::debug!(%sql, "reading");
+        let _task = scope.start_task(&sql);
         loop {
             match lease.connection().copy_out(&source, &sql).await {
                 Ok(columns) => break self.scan.check_unchanged(&columns)?,
@@ -168,8 +174,10 @@ impl Reader<'_> {
         let most_rows = options.max_batch_rows.unwrap_or(usize::MAX);
         while let Some(rows) = lease.connection().copy_rows().await? {
             let room = most_rows - self.decoder.rows();
-            self.decoder.decode(rows.take(room))?;
-            if self.decoder.rows() >= most_rows || self.decoder.bytes() >= BATCH_BYTES {
+            let partitions = scope.flow().reading.count().max(self.scan.split.partitions());
+            let most_bytes = (QUERY_BYTES / partitions.max(1)).clamp(BATCH_BYTES.0, BATCH_BYTES.1);
+            self.decoder.decode(rows.within(most_bytes).take(room))?;
+            if self.decoder.rows() >= most_rows || self.decoder.bytes() >= most_bytes * 3 / 4 {
                 self.flush().await?;
             }
         }

@@ -5,6 +5,7 @@
 //! And when its rows are not being taken while somebody waits for a connection, its scans finish
 //! into files and let theirs go (`stall`).
 
+mod report;
 mod share;
 mod stall;
 mod writer;
@@ -18,6 +19,7 @@ use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use self::report::Report;
 use self::share::Share;
 pub use self::share::{Lease, Need};
 pub use self::stall::{Deferred, Flow};
@@ -43,6 +45,7 @@ pub struct Scope {
     /// Stops the scans that are running.
     stop_reading: Mutex<CancellationToken>,
     writers: Gauge,
+    report: Mutex<Report>,
 }
 
 impl Scope {
@@ -64,6 +67,7 @@ impl Scope {
             transactions: TaskTracker::new(),
             stop_reading: Mutex::default(),
             writers: Gauge::default(),
+            report: Mutex::default(),
         })
     }
 

@@ -7,13 +7,13 @@ use super::Scope;
 use crate::error::Result;
 use crate::postgres::connection::Connection;
 use crate::postgres::options::Login;
-use crate::postgres::pool::{Pooled, Slot};
+use crate::postgres::pool::{Counted, Pooled, Slot};
 use crate::postgres::sql::Literal;
 
 /// A connection with no transaction open. Dropping it cancels its statement and rolls back.
 pub struct Writer {
     pooled: Pooled,
-    _counted: Box<dyn Send + Sync>,
+    _counted: Counted,
 }
 
 impl Scope {
@@ -39,7 +39,7 @@ impl Scope {
     }
 
     async fn connect_writer(&self, slot: Slot, login: &Arc<Login>) -> Result<Writer> {
-        let counted = Box::new(self.writers.enter());
+        let counted = self.writers.enter();
         let mut pooled = slot.connect(login, None).await?;
         pooled.needs_reset = true;
         if login.application_name.is_none() && login.init_statement.is_none() {

@@ -1,0 +1,40 @@
+//! The TCP or Unix socket to a server.
+
+use std::io;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use socket2::{SockRef, TcpKeepalive};
+use tokio::net::{TcpStream, UnixStream};
+
+use super::wire::Socket;
+use crate::postgres::options::Host;
+
+const KEEPALIVE: Duration = Duration::from_secs(60);
+
+/// The very server that answered, of the several that a name may stand for.
+pub enum Peer {
+    Tcp(SocketAddr),
+    Unix(PathBuf),
+}
+
+impl Peer {
+    pub async fn connect(&self) -> io::Result<Box<dyn Socket>> {
+        Ok(match self {
+            Self::Tcp(address) => Box::new(TcpStream::connect(address).await?),
+            Self::Unix(path) => Box::new(UnixStream::connect(path).await?),
+        })
+    }
+}
+
+pub async fn open(host: &Host) -> io::Result<(Box<dyn Socket>, Peer)> {
+    if let Some(peer) = host.socket_path().map(Peer::Unix) {
+        return Ok((peer.connect().await?, peer));
+    }
+    let tcp = TcpStream::connect((host.name.as_str(), host.port)).await?;
+    tcp.set_nodelay(true)?;
+    SockRef::from(&tcp).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
+    let peer = Peer::Tcp(tcp.peer_addr()?);
+    Ok((Box::new(tcp), peer))
+}

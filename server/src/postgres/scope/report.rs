@@ -1,0 +1,51 @@
+//! What a query has sent to PostgreSQL and how far its scans have come, for those who watch it.
+
+use super::Scope;
+
+const MOST_STATEMENTS: usize = 16;
+const LONGEST_STATEMENT: usize = 4096;
+
+#[derive(Default)]
+pub struct Report {
+    statements: Vec<String>,
+    planned: usize,
+    running: usize,
+    done: usize,
+}
+
+impl Scope {
+    /// The first distinct statements that moved the query's rows, each cut to a bounded length.
+    pub fn statements(&self) -> Vec<String> {
+        self.report.lock().statements.clone()
+    }
+
+    /// The scan statements that are done, planned in all, and running.
+    pub fn progress(&self) -> (usize, usize, usize) {
+        let Report { planned, running, done, .. } = *self.report.lock();
+        (done, planned.max(done + running), running)
+    }
+
+    pub(in crate::postgres) fn note_statement(&self, sql: &str) {
+        let (shown, rest) = sql.split_at(sql.floor_char_boundary(LONGEST_STATEMENT));
+        let shown = format!("{shown}{}", if rest.is_empty() { "" } else { " ..." });
+        let statements = &mut self.report.lock().statements;
+        if statements.len() < MOST_STATEMENTS && !statements.contains(&shown) {
+            statements.push(shown);
+        }
+    }
+
+    pub(in crate::postgres) fn plan_tasks(&self, count: usize) {
+        self.report.lock().planned += count;
+    }
+
+    /// The task runs until the guard is dropped.
+    pub(in crate::postgres) fn start_task(&self, sql: &str) -> impl Send {
+        self.note_statement(sql);
+        self.report.lock().running += 1;
+        scopeguard::guard(&self.report, |report| {
+            let mut report = report.lock();
+            report.running -= 1;
+            report.done += 1;
+        })
+    }
+}
