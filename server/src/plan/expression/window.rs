@@ -1,23 +1,46 @@
 //! A function computed over a window.
 
-use datafusion::common::ScalarValue;
-use datafusion::logical_expr::expr::{WindowFunction, WindowFunctionParams};
-use datafusion::logical_expr::{
-    Expr, WindowFrame, WindowFrameBound, WindowFrameUnits, WindowFunctionDefinition, lit,
-};
+use arrow::compute::SortOptions;
+use datafusion::logical_expr::{Expr, SortExpr, WindowFrame};
 use itertools::Itertools;
 use sparkgres_proto::expression::Window;
 use sparkgres_proto::expression::window::window_frame::frame_boundary::Boundary;
 use sparkgres_proto::expression::window::window_frame::{FrameBoundary, FrameType};
 
 use super::{Names, SortKey, call, operand};
-use crate::error::{Error, Result};
+use crate::error::{Class, Error, Result};
 use crate::plan::frame::substitute;
 use crate::plan::resolver::{Resolver, required};
-use crate::spark::functions::Kind;
+use crate::spark::constant;
+use crate::spark::functions::window::{Edge, Frame, over_frame};
+use crate::spark::functions::{Kind, one_zero};
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
 use crate::spark::value::Value;
+
+const WHOLE: &str = "ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING";
+const ROWS_SO_FAR: &str = "ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW";
+const PEERS_SO_FAR: &str = "RANGE BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW";
+
+/// One end of a frame.
+struct Bound {
+    edge: Edge,
+    /// The columns that the edge reads.
+    keys: Vec<Expr>,
+    offset: Option<Value>,
+    name: String,
+}
+
+impl Bound {
+    fn new(edge: Edge, name: &str) -> Self {
+        Self { edge, keys: Vec::new(), offset: None, name: name.to_owned() }
+    }
+
+    fn peers(order: &[SortKey]) -> Self {
+        let keys = order.iter().map(|key| one_zero(key.value.clone()).expr).collect_vec();
+        Self { keys, ..Self::new(Edge::Peers(order.len()), "CURRENT ROW") }
+    }
+}
 
 impl Resolver<'_> {
     pub(super) fn window(&self, window: &Window, names: Names) -> Result<Typed> {
@@ -45,35 +68,33 @@ impl Resolver<'_> {
                 return Err(Error::analysis("UNSUPPORTED_EXPR_FOR_WINDOW", message));
             }
         }
-        let (frame, frame_name) = self.frame(window, &function, &order, names)?;
+        let (frame, keys, mut frame_name) = self.frame(window, &order, names)?;
+        if let Some(own) = own_frame(&function.name) {
+            if stated_frame(window).is_some() && own != frame_name {
+                let message = format!("The window frame of {} must be {own}.", function.name);
+                return Err(Error::plain(Class::Analysis, message));
+            }
+            frame_name = own;
+        }
+        let sort =
+            |key: &SortKey| SortExpr { expr: one_zero(key.value.clone()).expr, ..key.expr() };
         let expr = substitute(function.expr, |node| {
-            let (fun, params) = match node {
-                Expr::WindowFunction(own) => (own.fun.clone(), own.params.clone()),
+            let call = match node {
                 Expr::AggregateFunction(own) if own.params.distinct => {
                     let message = "Distinct window functions are not supported.";
                     return Err(Error::analysis("DISTINCT_WINDOW_FUNCTION_UNSUPPORTED", message));
                 }
-                Expr::AggregateFunction(own) => {
-                    let fun = WindowFunctionDefinition::AggregateUDF(own.func.clone());
-                    let mut params =
-                        WindowFunction::new(fun.clone(), own.params.args.clone()).params;
-                    params.filter = own.params.filter.clone();
-                    params.null_treatment = own.params.null_treatment;
-                    (fun, params)
-                }
+                Expr::AggregateFunction(own) => over_frame(own, frame, &keys),
+                Expr::WindowFunction(_) => node.clone(),
                 _ => return Ok(None),
             };
-            let mut order_by = order.iter().map(SortKey::expr).collect_vec();
-            if order_by.is_empty() && frame.units == WindowFrameUnits::Range {
-                order_by.push(lit(1).sort(true, true));
-            }
-            let params = WindowFunctionParams {
-                partition_by: partitions.iter().map(|key| key.expr.clone()).collect(),
-                order_by,
-                window_frame: frame.clone(),
-                ..params
-            };
-            Ok(Some(WindowFunction { fun, params }.into()))
+            let Expr::WindowFunction(mut call) = call else { return Ok(None) };
+            call.params.partition_by =
+                partitions.iter().map(|k| one_zero(k.clone()).expr).collect();
+            call.params.order_by = order.iter().map(sort).collect();
+            // No function reads DataFusion's frame, but this one lets the rankings stream.
+            call.params.window_frame = WindowFrame::new((!order.is_empty()).then_some(true));
+            Ok(Some(Expr::WindowFunction(call)))
         })?;
         let clause =
             |keyword: &str, keys: String| (!keys.is_empty()).then(|| format!("{keyword} {keys}"));
@@ -86,117 +107,123 @@ impl Resolver<'_> {
         Ok(Typed { expr, name, ..function })
     }
 
-    /// The frame, and how Spark spells it in a column's name.
+    /// The frame, the columns that it reads, and how Spark spells it in a column's name.
     fn frame(
         &self,
         window: &Window,
-        function: &Typed,
         order: &[SortKey],
         names: Names,
-    ) -> Result<(WindowFrame, String)> {
-        let stated = window.frame_spec.as_ref().filter(|f| f.frame_type() != FrameType::Undefined);
-        let Some(stated) = stated else {
-            return Ok(default_frame(function, order));
+    ) -> Result<(Frame, Vec<Expr>, String)> {
+        let Some(stated) = stated_frame(window) else {
+            let (end, name) = match order {
+                [] => (Bound::new(Edge::Unbounded, ""), WHOLE),
+                _ => (Bound::peers(order), PEERS_SO_FAR),
+            };
+            return Ok((Frame { start: Edge::Unbounded, end: end.edge }, end.keys, name.into()));
         };
-        let (units, keyword) = match stated.frame_type() {
-            FrameType::Range => (WindowFrameUnits::Range, "RANGE"),
-            _ => (WindowFrameUnits::Rows, "ROWS"),
-        };
-        let bound = |boundary: &Option<Box<FrameBoundary>>, lower| {
+        let by_range = stated.frame_type() == FrameType::Range;
+        let bound = |boundary: &Option<Box<FrameBoundary>>, unbounded: &str| {
             let boundary = required(boundary.as_deref(), "a window frame")?.boundary.as_ref();
-            self.bound(required(boundary, "a window frame")?, lower, units, order, names)
+            match required(boundary, "a window frame")? {
+                Boundary::Unbounded(_) => Ok(Bound::new(Edge::Unbounded, unbounded)),
+                _ if by_range && order.is_empty() => Err(Error::analysis(
+                    "DATATYPE_MISMATCH.RANGE_FRAME_WITHOUT_ORDER",
+                    "A RANGE frame needs an ORDER BY.",
+                )),
+                Boundary::CurrentRow(_) if by_range => Ok(Bound::peers(order)),
+                Boundary::CurrentRow(_) => Ok(Bound::new(Edge::Rows(0), "CURRENT ROW")),
+                Boundary::Value(offset) => {
+                    self.offset_bound(self.expression(offset, names)?, by_range.then_some(order))
+                }
+            }
         };
-        let ((start, from), (end, to)) =
-            (bound(&stated.lower, true)?, bound(&stated.upper, false)?);
-        let frame = WindowFrame::new_bounds(units, start, end);
-        Ok((frame, format!("{keyword} BETWEEN {from} AND {to}")))
+        let start = bound(&stated.lower, "UNBOUNDED PRECEDING")?;
+        let end = bound(&stated.upper, "UNBOUNDED FOLLOWING")?;
+        let keyword = if by_range { "RANGE" } else { "ROWS" };
+        let name = format!("{keyword} BETWEEN {} AND {}", start.name, end.name);
+        if start.offset.zip(end.offset).is_some_and(|(start, end)| start > end) {
+            let message = format!("The window frame {name} starts after its end.");
+            let condition = "DATATYPE_MISMATCH.SPECIFIED_WINDOW_FRAME_WRONG_COMPARISON";
+            return Err(Error::analysis(condition, message));
+        }
+        Ok((Frame { start: start.edge, end: end.edge }, [start.keys, end.keys].concat(), name))
     }
 
-    fn bound(
-        &self,
-        boundary: &Boundary,
-        lower: bool,
-        units: WindowFrameUnits,
-        order: &[SortKey],
-        names: Names,
-    ) -> Result<(WindowFrameBound, String)> {
-        let unbounded = ScalarValue::UInt64(None);
-        let offset = match boundary {
-            Boundary::CurrentRow(_) => {
-                return Ok((WindowFrameBound::CurrentRow, "CURRENT ROW".into()));
-            }
-            Boundary::Unbounded(_) if lower => {
-                return Ok((WindowFrameBound::Preceding(unbounded), "UNBOUNDED PRECEDING".into()));
-            }
-            Boundary::Unbounded(_) => {
-                return Ok((WindowFrameBound::Following(unbounded), "UNBOUNDED FOLLOWING".into()));
-            }
-            Boundary::Value(offset) => self.expression(offset, names)?,
-        };
+    /// The offset counts rows, unless it is from the key of a RANGE frame's `order`.
+    fn offset_bound(&self, offset: Typed, order: Option<&[SortKey]>) -> Result<Bound> {
         let name = match offset.name.strip_prefix("(- ").and_then(|name| name.strip_suffix(')')) {
             Some(name) => format!("{name} PRECEDING"),
             None => format!("{} FOLLOWING", offset.name),
         };
-        let ty = match (units, order) {
-            (WindowFrameUnits::Rows, _) => Type::Long,
-            (_, [key]) if key.value.ty.is_numeric() && offset.ty.is_numeric() => {
-                key.value.ty.clone()
+        let refuse = |condition, fault: &str| {
+            Error::analysis(condition, format!("The window frame's bound {name} {fault}."))
+        };
+        let evaluate = |offset: &Typed| {
+            constant::evaluate(&offset.expr)?.filter(|value| !value.is_null()).ok_or_else(|| {
+                let condition = "DATATYPE_MISMATCH.SPECIFIED_WINDOW_FRAME_WITHOUT_FOLDABLE";
+                refuse(condition, "must be a constant other than NULL")
+            })
+        };
+        let key = match order {
+            Some([key]) => key,
+            Some(_) => {
+                let condition = "DATATYPE_MISMATCH.RANGE_FRAME_MULTI_ORDER";
+                return Err(refuse(condition, "needs an ORDER BY of exactly one key"));
             }
-            (_, [key]) if key.value.ty == Type::Date && offset.ty.is_integral() => Type::Int,
-            (_, [key]) if key.value.ty.is_datetime() && offset.ty.is_interval() => {
-                offset.ty.clone()
-            }
-            _ => {
-                let message =
-                    "A RANGE frame with an offset needs one ORDER BY key of a matching type.";
-                return Err(Error::analysis("DATATYPE_MISMATCH.RANGE_FRAME_INVALID_TYPE", message));
+            None => {
+                let rows = evaluate(&offset)?.int().ok().filter(|_| offset.ty.is_integral());
+                let rows = rows.filter(|rows| i32::try_from(*rows).is_ok()).ok_or_else(|| {
+                    let condition = "DATATYPE_MISMATCH.SPECIFIED_WINDOW_FRAME_UNACCEPTED_TYPE";
+                    refuse(condition, "must be an \"INT\"")
+                })?;
+                return Ok(Bound {
+                    offset: Some(rows.into()),
+                    ..Bound::new(Edge::Rows(rows), &name)
+                });
             }
         };
-        let value = self.constant(&self.cast(offset, &ty)?, "The offset of a window frame")?;
-        let (before, size) = match value {
-            Value::Int(n) => (n < 0, Value::Int(n.saturating_abs())),
-            Value::Float(n) => (n < 0.0, Value::Float(n.abs())),
-            Value::Decimal(n) => (n < 0, Value::Decimal(n.abs())),
-            _ => {
-                return Err(Error::invalid(
-                    "The offset of a window frame must be a number or interval.",
-                ));
+        let offset = match (&key.value.ty, &offset.ty) {
+            (own, ty) if own.is_numeric() && (ty.is_numeric() || *ty == Type::String) => {
+                self.cast(offset, own)?
+            }
+            (Type::Date, ty) if ty.is_integral() => self.cast(offset, &Type::Int)?,
+            (Type::Date, Type::YearMonth(..) | Type::DayTime(0, 0))
+            | (Type::YearMonth(..), Type::YearMonth(..))
+            | (Type::DayTime(..), Type::DayTime(..)) => offset,
+            (Type::Timestamp | Type::TimestampNtz, ty) if ty.is_interval() => offset,
+            (own, _) => {
+                let fault = format!("does not suit an ORDER BY key of type \"{}\"", own.sql());
+                return Err(refuse("DATATYPE_MISMATCH.RANGE_FRAME_INVALID_TYPE", &fault));
             }
         };
-        let by_date = order.first().is_some_and(|key| key.value.ty == Type::Date);
-        let interval = |months, days, micros: i64| {
-            ScalarValue::new_interval_mdn(months, days, micros.saturating_mul(1000))
+        let value = evaluate(&offset)?;
+        // In a wider type, a limit beyond the range of the key's own does not overflow.
+        let own = match key.value.ty {
+            Type::Byte | Type::Short | Type::Int => self.cast(key.value.clone(), &Type::Long)?,
+            Type::Long => self.cast(key.value.clone(), &Type::Decimal(20, 0))?,
+            _ => key.value.clone(),
         };
-        let size = match (units, &ty, &size) {
-            (WindowFrameUnits::Rows, _, Value::Int(rows)) => {
-                ScalarValue::UInt64(Some(*rows as u64))
-            }
-            (_, Type::Int, Value::Int(days)) if by_date => interval(0, *days as i32, 0),
-            (_, Type::YearMonth(..), Value::Int(months)) => interval(*months as i32, 0, 0),
-            (_, Type::DayTime(..), Value::Int(micros)) => {
-                let day = crate::spark::zone::MICROS_PER_DAY;
-                interval(0, (micros / day) as i32, micros % day)
-            }
-            _ => size.to_scalar(&ty)?,
-        };
-        let bound = if before { WindowFrameBound::Preceding } else { WindowFrameBound::Following };
-        Ok((bound(size), name))
+        let limit = self.invoke(if key.ascending { "+" } else { "-" }, [own.clone(), offset])?;
+        let keys = [self.cast(own, &limit.ty)?, limit].map(|key| one_zero(key).expr).into();
+        let order = SortOptions { descending: !key.ascending, nulls_first: key.nulls_first };
+        Ok(Bound { edge: Edge::Key(order), keys, offset: Some(value), name })
     }
 }
 
-fn default_frame(function: &Typed, order: &[SortKey]) -> (WindowFrame, String) {
-    const RANKING: &[&str] = &["row_number", "rank", "dense_rank", "percent_rank", "ntile"];
-    let (name, arguments) = function.name.split_once('(').unwrap_or_default();
-    let offset = arguments.rsplit(", ").nth(1).unwrap_or_default();
-    let spelled = match name {
-        _ if order.is_empty() => "ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING".into(),
-        _ if RANKING.contains(&name) => "ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW".into(),
-        "lead" => format!("ROWS BETWEEN {offset} FOLLOWING AND {offset} FOLLOWING"),
-        "lag" => {
-            let offset = offset.parse::<i64>().map_or(0, i64::saturating_neg);
-            format!("ROWS BETWEEN {offset} FOLLOWING AND {offset} FOLLOWING")
-        }
-        _ => "RANGE BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW".into(),
-    };
-    (WindowFrame::new((!order.is_empty()).then_some(false)), spelled)
+fn stated_frame(window: &Window) -> Option<&sparkgres_proto::expression::window::WindowFrame> {
+    window.frame_spec.as_deref().filter(|frame| frame.frame_type() != FrameType::Undefined)
+}
+
+/// The one frame that a function allows, if it does not take any. `call` is its column's name.
+fn own_frame(call: &str) -> Option<String> {
+    let (function, arguments) = call.split_once('(')?;
+    let offset = || arguments.rsplit(", ").find_map(|part| part.parse::<i64>().ok()).unwrap_or(1);
+    let one_row = |offset: i64| format!("ROWS BETWEEN {offset} FOLLOWING AND {offset} FOLLOWING");
+    match function {
+        "row_number" | "RANK" | "DENSE_RANK" | "PERCENT_RANK" | "ntile" => Some(ROWS_SO_FAR.into()),
+        "cume_dist" => Some(PEERS_SO_FAR.into()),
+        "lead" => Some(one_row(offset())),
+        "lag" => Some(one_row(offset().saturating_neg())),
+        _ => None,
+    }
 }

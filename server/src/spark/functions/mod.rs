@@ -20,14 +20,14 @@ mod operators;
 pub mod position;
 mod string;
 mod structured;
-mod window;
+pub mod window;
 
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
 use std::sync::LazyLock;
 
 pub use call::{Call, Lambda};
-pub use operators::short_circuit;
+pub use operators::{one_zero, short_circuit};
 
 use super::settings::Settings;
 use super::typed::Typed;

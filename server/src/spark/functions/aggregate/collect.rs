@@ -1,6 +1,5 @@
-//! The aggregates that return values as they came: the first, the last, or all of them.
+//! The aggregates that return all of a group's values.
 
-use super::extreme::first_cell;
 use super::gather::{Row, gather};
 use crate::error::Result;
 use crate::spark::functions::{Call, Function};
@@ -9,32 +8,11 @@ use crate::spark::types::Type;
 use crate::spark::value::Value;
 
 pub const FUNCTIONS: &[Function] = &[
-    Function::aggregate("first first_value any_value", 1..=2, |call| one(call, false)),
-    Function::aggregate("last last_value", 1..=2, |call| one(call, true)),
     Function::aggregate("collect_list array_agg", 1..=1, |call| {
         all(call.named_as("collect_list"), false)
     }),
     Function::aggregate("collect_set", 1..=1, |call| all(call, true)),
 ];
-
-fn one(call: &mut Call, last: bool) -> Result<Typed> {
-    let clause = call.ignore_nulls.take();
-    let skip_nulls = match call.args.len() {
-        1 => false,
-        _ => call.constant(1)?.bool().map_err(|_| call.mismatch(1, "\"BOOLEAN\""))?,
-    };
-    let skip_nulls = skip_nulls || clause == Some(true);
-    call.args.truncate(1);
-    if clause == Some(true) && call.name != "any_value" {
-        call.named_as(if last { "last" } else { "first" });
-    }
-    let prune = move |rows: &mut Vec<Row>| {
-        rows.retain(|row| !(skip_nulls && row[0].is_null()));
-        rows.drain(..if last { rows.len().saturating_sub(1) } else { 0 });
-        rows.truncate(1);
-    };
-    Ok(super::gather::gather_keyed(call, skip_nulls, call.ty(0), prune, first_cell))
-}
 
 fn all(call: &mut Call, as_set: bool) -> Result<Typed> {
     if as_set && call.ty(0).contains(&|ty| matches!(ty, Type::Map(..))) {

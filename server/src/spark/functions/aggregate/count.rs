@@ -4,11 +4,11 @@ use datafusion::functions_aggregate::count::count;
 use datafusion::logical_expr::{Expr, lit, when};
 
 use crate::error::Result;
-use crate::spark::functions::{Call, Function, MANY};
+use crate::spark::functions::{Call, Function, MANY, one_zero};
 use crate::spark::kernel::Kernel;
 use crate::spark::typed::Typed;
 use crate::spark::types::{Field, Type};
-use crate::spark::value::{Value, canonical};
+use crate::spark::value::Value;
 
 pub const FUNCTIONS: &[Function] = &[
     Function::aggregate("count", 1..=MANY, count_values),
@@ -25,22 +25,14 @@ pub fn counted(expr: Expr) -> Typed {
 
 /// A row counts when none of the arguments is NULL.
 fn count_values(call: &mut Call) -> Result<Typed> {
-    let has_zeros = call.distinct && call.ty(0).contains(&Type::is_floating);
-    if call.args.len() == 1 && !has_zeros {
+    if call.distinct {
+        call.args = call.args.iter().cloned().map(one_zero).collect();
+    }
+    if call.args.len() == 1 {
         return Ok(counted(call.arg(0)?.expr));
     }
     let field = |(at, arg): (usize, &Typed)| Field::new(at.to_string(), arg.ty.clone(), true);
     let ty = Type::record(call.args.iter().enumerate().map(field));
-    let pack = |row: &[Value]| Ok(Value::Struct(row.iter().map(one_zero).collect()));
+    let pack = |row: &[Value]| Ok(Value::Struct(row.to_vec()));
     Ok(counted(call.run(Kernel::strict("counted_row", ty, pack)).expr))
-}
-
-/// -0.0 and 0.0 are one value to Spark, and two to Arrow.
-fn one_zero(value: &Value) -> Value {
-    match value {
-        Value::Float(float) => canonical(*float).into(),
-        Value::List(items) => Value::List(items.iter().map(one_zero).collect()),
-        Value::Struct(cells) => Value::Struct(cells.iter().map(one_zero).collect()),
-        other => other.clone(),
-    }
 }

@@ -91,6 +91,6 @@ fn keep_best(rows: &mut Vec<Row>, key: usize, end: End, count: usize) {
     rows.drain(..rows.len().saturating_sub(count));
 }
 
-pub fn first_cell(rows: &[Row]) -> Result<Value> {
+fn first_cell(rows: &[Row]) -> Result<Value> {
     Ok(rows.first().map(|row| row[0].clone()).into())
 }

@@ -1,3 +1,8 @@
-//! Functions.
+//! Hashes of values, and digests of bytes.
 
-pub const FUNCTIONS: &[&[super::Function]] = &[];
+mod digest;
+mod values;
+
+pub use values::{murmur3, xxhash64};
+
+pub const FUNCTIONS: &[&[super::Function]] = &[values::FUNCTIONS, digest::FUNCTIONS];

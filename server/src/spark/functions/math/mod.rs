@@ -1,3 +1,9 @@
-//! Functions.
+//! Mathematical functions.
 
-pub const FUNCTIONS: &[&[super::Function]] = &[];
+mod generators;
+mod random;
+mod real;
+mod round;
+
+pub const FUNCTIONS: &[&[super::Function]] =
+    &[real::FUNCTIONS, round::FUNCTIONS, random::FUNCTIONS];

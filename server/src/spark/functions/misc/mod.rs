@@ -1,3 +1,8 @@
-//! Functions.
+//! Functions that belong to no larger family.
 
-pub const FUNCTIONS: &[&[super::Function]] = &[];
+mod casts;
+mod errors;
+mod session;
+
+pub const FUNCTIONS: &[&[super::Function]] =
+    &[casts::FUNCTIONS, errors::FUNCTIONS, session::FUNCTIONS];

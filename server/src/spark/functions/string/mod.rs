@@ -1,3 +1,10 @@
-//! Functions.
+//! Functions of strings and binary values.
 
-pub const FUNCTIONS: &[&[super::Function]] = &[];
+pub mod cells;
+mod edit;
+mod join;
+mod search;
+mod slice;
+
+pub const FUNCTIONS: &[&[super::Function]] =
+    &[slice::FUNCTIONS, join::FUNCTIONS, edit::FUNCTIONS, search::FUNCTIONS];
