@@ -53,8 +53,8 @@ impl Resolver<'_> {
                 Answer::IsStreaming(answer::IsStreaming { is_streaming: false })
             }
             Analyze::InputFiles(request) => {
-                frame(&request.plan)?;
-                Answer::InputFiles(answer::InputFiles { files: Vec::new() })
+                let files = frame(&request.plan)?.input_files()?;
+                Answer::InputFiles(answer::InputFiles { files })
             }
             Analyze::DdlParse(request) => {
                 let parsed = Some(crate::sql::parse_schema(&request.ddl_string)?);

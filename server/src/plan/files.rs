@@ -1,24 +1,97 @@
-//! Reading and writing files.
+//! Reading and writing files: from a request and its session to `crate::files`.
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::datasource::source_as_provider;
+use datafusion::logical_expr::LogicalPlan;
+use itertools::Itertools;
 use sparkgres_proto as pb;
 
 use super::frame::Frame;
 use super::relation::unknown_format;
 use super::resolver::Resolver;
-use crate::error::Result;
+use crate::error::{Error, Result};
+use crate::files::{self, Context, Format, Store, Table};
+use crate::spark::record::Options;
 use crate::spark::types::Type;
 
+/// A low guess, by which a large input is spread over the cores.
+const BYTES_PER_ROW: u64 = 20;
+
+/// Options that default to a setting of the session.
+const SETTINGS: &[(&str, &str)] = &[
+    ("binaryAsString", "spark.sql.parquet.binaryAsString"),
+    ("columnNameOfCorruptRecord", "spark.sql.columnNameOfCorruptRecord"),
+    ("columnPruning", "spark.sql.csv.parser.columnPruning.enabled"),
+    ("datetimeRebaseMode", "spark.sql.parquet.datetimeRebaseModeInRead"),
+    ("ignoreCorruptFiles", "spark.sql.files.ignoreCorruptFiles"),
+    ("ignoreMissingFiles", "spark.sql.files.ignoreMissingFiles"),
+    ("ignoreNullFields", "spark.sql.jsonGenerator.ignoreNullFields"),
+    ("int96RebaseMode", "spark.sql.parquet.int96RebaseModeInRead"),
+    ("maxRecordsPerFile", "spark.sql.files.maxRecordsPerFile"),
+    ("mergeSchema", "spark.sql.parquet.mergeSchema"),
+    ("parquet.compression", "spark.sql.parquet.compression.codec"),
+    ("partitionOverwriteMode", "spark.sql.sources.partitionOverwriteMode"),
+    (files::INFER_PARTITION_TYPES, files::INFER_PARTITION_TYPES),
+];
+
 impl Resolver<'_> {
+    /// Every path that a request lists, opens or writes passes the guard that is made here.
+    fn file_context(&self) -> Context {
+        let store = Store::new(Arc::new(|_| Ok(())));
+        Context { store, settings: *self.settings, cancel: self.job.cancel.clone() }
+    }
+
+    fn file_options(&self, given: &BTreeMap<String, String>) -> Options {
+        let mut options = Options::new(given);
+        for (option, key) in SETTINGS {
+            if let Some(value) = self.session.config().get(key) {
+                options.fill(option, value);
+            }
+        }
+        options
+    }
+
     pub fn read_files(
         &self,
-        format: &str,
-        _: &pb::read::DataSource,
-        _: Option<Type>,
+        name: &str,
+        source: &pb::read::DataSource,
+        schema: Option<Type>,
     ) -> Result<Frame> {
-        Err(unknown_format(format))
+        let format = Format::named(name).ok_or_else(|| unknown_format(name))?;
+        let options = self.file_options(&source.options);
+        let paths = source.paths.iter().cloned().chain(options.get("path").map(str::to_owned));
+        let stated = match schema {
+            None => None,
+            Some(Type::Struct(fields)) => Some(fields.to_vec()),
+            Some(ty) => return Err(Error::invalid(format!("The schema {ty} is not a struct."))),
+        };
+        let table =
+            Table::open(format, &paths.collect_vec(), &options, stated, &self.file_context())?;
+        self.expect_rows((table.bytes() / BYTES_PER_ROW) as usize);
+        self.scan("files", table.fields(), Arc::new(table))
     }
 
     pub fn write_files(&self, format: &str, _: &pb::WriteOperation) -> Result<()> {
         Err(unknown_format(format))
+    }
+}
+
+impl Frame {
+    /// The URLs of the files that the frame reads.
+    pub fn input_files(&self) -> Result<Vec<String>> {
+        let mut urls = Vec::new();
+        self.plan.apply_with_subqueries(|node| {
+            if let LogicalPlan::TableScan(scan) = node
+                && let Ok(provider) = source_as_provider(&scan.source)
+                && let Some(table) = provider.downcast_ref::<Table>()
+            {
+                urls.extend(table.urls());
+            }
+            Ok(TreeNodeRecursion::Continue)
+        })?;
+        Ok(urls.into_iter().unique().collect())
     }
 }

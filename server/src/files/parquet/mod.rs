@@ -1,0 +1,125 @@
+//! Parquet files. The `parquet` crate decodes them; `schema` and `conform` give what it finds
+//! Spark's types, and `prune` skips row groups.
+
+mod conform;
+mod prune;
+mod schema;
+
+use std::sync::Arc;
+
+use arrow::array::{RecordBatch, new_null_array};
+use datafusion::parquet::arrow::ProjectionMask;
+use datafusion::parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
+use datafusion::parquet::file::metadata::RowGroupMetaData;
+use itertools::Itertools;
+
+use self::conform::Conform;
+use super::listing::DataFile;
+use super::piece::{Piece, in_file};
+use super::scan::is_damage;
+use super::{BATCH_BYTES, BATCH_ROWS, Batches, Context, Reader, Wanted};
+use crate::error::{Class, Error, Result};
+use crate::spark::record::Options;
+use crate::spark::types::{Field, Type};
+
+pub struct ParquetReader {
+    context: Context,
+    merges: bool,
+    skips_corrupt: bool,
+    binary_as_string: bool,
+    /// The user says that files of unknown origin may count days in the Julian calendar.
+    doubts_calendar: bool,
+}
+
+fn failure(error: impl std::fmt::Display) -> Error {
+    Error::plain(Class::Spark, error.to_string())
+}
+
+impl ParquetReader {
+    pub fn new(options: &Options, context: &Context) -> Result<Self> {
+        let modes = [("CORRECTED", false), ("LEGACY", true), ("EXCEPTION", true)];
+        let doubts = |name| options.choice(name, &modes).map(Option::unwrap_or_default);
+        Ok(Self {
+            context: context.clone(),
+            merges: options.flag("mergeSchema", false)?,
+            skips_corrupt: options.flag("ignoreCorruptFiles", false)?,
+            binary_as_string: options.flag("binaryAsString", false)?,
+            doubts_calendar: doubts("datetimeRebaseMode")? | doubts("int96RebaseMode")?,
+        })
+    }
+}
+
+impl Reader for ParquetReader {
+    fn infer(&self, files: &[DataFile]) -> Result<Vec<Field>> {
+        let mut merged = None;
+        for file in files.iter().filter(|file| file.length > 0) {
+            self.context.check_cancelled()?;
+            let opened = self.context.store.open(&file.path);
+            let footer = opened.and_then(|file| schema::footer(&file, self.binary_as_string));
+            let own = match footer.and_then(|footer| schema::of(&footer)) {
+                Err(error) if self.skips_corrupt && is_damage(&error) => continue,
+                outcome => outcome.map_err(|error| in_file(file, error))?,
+            };
+            let both = merged.map(|seen| schema::merge(&seen, &own, &self.context.settings));
+            merged = Some(both.unwrap_or(Ok(own)).map_err(|error| in_file(file, error))?);
+            if !self.merges {
+                break;
+            }
+        }
+        match merged {
+            Some(Type::Struct(fields)) => Ok(fields.to_vec()),
+            _ => {
+                let message = "Unable to infer schema for Parquet: no file can be read.";
+                Err(Error::analysis("UNABLE_TO_INFER_SCHEMA", message))
+            }
+        }
+    }
+
+    fn read(self: Arc<Self>, piece: &Piece, wanted: &Arc<Wanted>) -> Result<Batches> {
+        let file = self.context.store.open(&piece.file.path)?;
+        let footer = schema::footer(&file, self.binary_as_string)?;
+        let conform = Conform {
+            settings: self.context.settings,
+            julian: schema::is_julian(&footer).unwrap_or(self.doubts_calendar),
+        };
+        let find = |field: &Field| conform.find(footer.schema().fields(), &field.name);
+        let sources: Vec<_> = wanted.projected().map(find).try_collect()?;
+        let roots = sources.iter().flatten().copied().sorted().collect_vec();
+
+        let groups = footer.metadata().row_groups();
+        let passing = prune::passing(&footer, wanted, &conform);
+        let middles = middles(groups, piece.file.length);
+        let chosen = (0..groups.len()).filter(|at| piece.bytes.contains(&middles[*at]));
+        let chosen = chosen.filter(|at| passing.as_ref().is_none_or(|p| p[*at])).collect_vec();
+        let width = |at: &usize| groups[*at].total_byte_size() / groups[*at].num_rows().max(1);
+        let widest = chosen.iter().map(width).max().unwrap_or_default().max(1);
+        let batch_rows = (BATCH_BYTES / widest as usize).clamp(1, BATCH_ROWS);
+
+        let mask = ProjectionMask::roots(footer.parquet_schema(), roots.iter().copied());
+        let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(file, footer.clone());
+        let builder = builder.with_projection(mask).with_row_groups(chosen);
+        let batches = builder.with_batch_size(batch_rows).build().map_err(failure)?;
+        let wanted = wanted.clone();
+        Ok(Box::new(batches.map(move |batch| {
+            let batch: RecordBatch = batch?;
+            let column = |(field, source): (&Field, &Option<usize>)| match source
+                .and_then(|root| roots.binary_search(&root).ok())
+            {
+                Some(at) => conform.array(batch.column(at), &field.ty, &field.name),
+                None => Ok(new_null_array(&field.ty.arrow(), batch.num_rows())),
+            };
+            Ok((wanted.projected().zip(&sources).map(column).try_collect()?, batch.num_rows()))
+        })))
+    }
+}
+
+/// Gives each row group a place in the file, in its middle, by which exactly one piece owns it.
+fn middles(groups: &[RowGroupMetaData], length: u64) -> Vec<u64> {
+    let mut passed = 0_u64;
+    let middle = |group: &RowGroupMetaData| {
+        let size = group.compressed_size().unsigned_abs();
+        passed = passed.saturating_add(size);
+        (passed - size / 2).min(length.saturating_sub(1))
+    };
+    groups.iter().map(middle).collect()
+}

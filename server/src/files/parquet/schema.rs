@@ -1,0 +1,117 @@
+//! The Spark schema of a Parquet file, and of several files together.
+
+use std::fs::File;
+use std::sync::Arc;
+
+use arrow::datatypes::{self as at, DataType, FieldRef};
+use datafusion::parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
+use datafusion::parquet::basic::{ConvertedType, Type as Physical};
+use datafusion::parquet::schema::types::ColumnDescPtr;
+use itertools::Itertools;
+
+use super::failure;
+use crate::error::{Class, Error, Result};
+use crate::spark::import;
+use crate::spark::settings::Settings;
+use crate::spark::types::{Field, Type};
+
+/// The footer entry in which Spark keeps its own schema, as JSON.
+pub const SPARK_SCHEMA: &str = "org.apache.spark.sql.parquet.row.metadata";
+
+/// Reads a footer. Like Spark, it pays no heed to the Arrow schema that pyarrow adds.
+pub fn footer(file: &File, binary_as_string: bool) -> Result<ArrowReaderMetadata> {
+    let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
+    let plain = ArrowReaderMetadata::load(file, options).map_err(|error| {
+        let message = format!("It is not a whole Parquet file ({error}).");
+        Error::new(Class::Spark, "FAILED_READ_FILE.CANNOT_READ_FILE_FOOTER", message)
+    })?;
+    let mut leaves = plain.parquet_schema().columns().iter();
+    let fields = plain.schema().fields().iter();
+    let fields: at::Fields = fields.map(|f| hint(f, &mut leaves, binary_as_string)).collect();
+    if fields == *plain.schema().fields() {
+        return Ok(plain);
+    }
+    let options = ArrowReaderOptions::new().with_schema(Arc::new(at::Schema::new(fields)));
+    ArrowReaderMetadata::try_new(plain.metadata().clone(), options).map_err(failure)
+}
+
+/// Asks for INT96 in microseconds, since nanoseconds span only the years 1677 to 2262.
+fn hint(field: &FieldRef, leaves: &mut std::slice::Iter<ColumnDescPtr>, text: bool) -> FieldRef {
+    let ty = match field.data_type() {
+        DataType::List(item) => DataType::List(hint(item, leaves, text)),
+        DataType::Map(entries, sorted) => DataType::Map(hint(entries, leaves, text), *sorted),
+        DataType::Struct(fields) => {
+            DataType::Struct(fields.iter().map(|field| hint(field, leaves, text)).collect())
+        }
+        own => match leaves.next().map(|leaf| (leaf.physical_type(), leaf.converted_type())) {
+            Some((Physical::INT96, _)) => Type::Timestamp.arrow(),
+            Some((_, ConvertedType::ENUM)) => DataType::Utf8,
+            _ if text && *own == DataType::Binary => DataType::Utf8,
+            _ => own.clone(),
+        },
+    };
+    Arc::new(at::Field::clone(field).with_data_type(ty))
+}
+
+fn entry<'a>(footer: &'a ArrowReaderMetadata, key: &str) -> Option<&'a str> {
+    let entries = footer.metadata().file_metadata().key_value_metadata()?;
+    Some(entries.iter().find(|entry| entry.key == key)?.value.as_deref().unwrap_or_default())
+}
+
+/// Whether early dates are in the Julian calendar, if the file says.
+pub fn is_julian(footer: &ArrowReaderMetadata) -> Option<bool> {
+    let marks = ["org.apache.spark.legacyDateTime", "org.apache.spark.legacyINT96"];
+    let version = entry(footer, "org.apache.spark.version")?;
+    Some(version.starts_with("2.") || marks.iter().any(|key| entry(footer, key).is_some()))
+}
+
+pub fn of(footer: &ArrowReaderMetadata) -> Result<Type> {
+    if let Some(Ok(own)) = entry(footer, SPARK_SCHEMA).map(Type::from_json) {
+        return Ok(own);
+    }
+    let fields = footer.schema().fields().iter().map(|field| import::field(field));
+    Ok(without_void(&Type::Struct(fields.try_collect()?)))
+}
+
+/// Spark reads a column of no type as the integers that Parquet stores it as.
+fn without_void(ty: &Type) -> Type {
+    match ty {
+        Type::Null => Type::Int,
+        Type::Array(element, _) => Type::array(without_void(element), true),
+        Type::Map(key, value, _) => Type::map(without_void(key), without_void(value), true),
+        Type::Struct(fields) => {
+            Type::record(fields.iter().map(|f| Field { ty: without_void(&f.ty), ..f.clone() }))
+        }
+        other => other.clone(),
+    }
+}
+
+pub fn merge(a: &Type, b: &Type, settings: &Settings) -> Result<Type> {
+    Ok(match (a, b) {
+        (Type::Struct(own), Type::Struct(others)) => {
+            let mut fields = own.to_vec();
+            for other in others.iter() {
+                match fields.iter_mut().find(|own| settings.same_name(&own.name, &other.name)) {
+                    Some(own) => {
+                        let named = |cause: &str| format!("Column `{}`: {cause}", other.name);
+                        let both = merge(&own.ty, &other.ty, settings);
+                        own.ty = both.map_err(|error| error.map_message(named))?;
+                    }
+                    None => fields.push(other.clone()),
+                }
+            }
+            Type::record(fields)
+        }
+        (Type::Array(a, _), Type::Array(b, _)) => Type::array(merge(a, b, settings)?, true),
+        (Type::Map(k, a, _), Type::Map(l, b, _)) => {
+            Type::map(merge(k, l, settings)?, merge(a, b, settings)?, true)
+        }
+        (Type::Decimal(p, s), Type::Decimal(q, t)) if s == t => Type::Decimal(*p.max(q), *s),
+        (Type::Null, other) | (other, Type::Null) => other.clone(),
+        _ if a == b => a.clone(),
+        _ => {
+            let message = format!("It is {} here and {} in another file.", b.sql(), a.sql());
+            return Err(Error::new(Class::Spark, "CANNOT_MERGE_SCHEMAS", message));
+        }
+    })
+}

@@ -1,0 +1,205 @@
+//! JSON files: a value on each line, or with `multiLine` values that span lines. An object is a
+//! row, and so is each object of an array.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::lines::{Layout, Lines};
+use super::rows::{self, Rows};
+use crate::error::{Error, Result};
+use crate::files::listing::DataFile;
+use crate::files::piece::{self, Piece};
+use crate::files::{BATCH_BYTES, Batches, Context, Reader, Wanted};
+use crate::spark::json::{Converter, Dialect, Document, Kind, Node, Shape};
+use crate::spark::record::{Mode, Options, malformed};
+use crate::spark::types::{Field, Type};
+use crate::spark::value::Value;
+
+const SPANS_LINES: &str = " If the JSON values span lines, set the option `multiLine` to true.";
+const NOT_AN_OBJECT: &str = "it is not an object or an array of objects";
+
+pub struct JsonReader {
+    layout: Layout,
+    dialect: Dialect,
+    /// `None` if the user did not say.
+    multi_line: Option<bool>,
+}
+
+/// The texts that are parsed one at a time.
+struct Records {
+    lines: Lines,
+    /// With `multiLine`: the text that was last given out, and what is read and is not yet.
+    parts: Option<(String, String)>,
+}
+
+impl Records {
+    fn next(&mut self, dialect: &Dialect) -> Result<Option<&str>> {
+        let Some((record, ahead)) = &mut self.parts else { return self.lines.next() };
+        *record = std::mem::take(ahead);
+        while self.lines.extend(record, record.len().max(BATCH_BYTES))? {
+            if let Some(rest) = cut(record, dialect) {
+                *ahead = rest;
+                break;
+            }
+        }
+        Ok(Some(record.as_str()).filter(|record| !record.is_empty()))
+    }
+}
+
+/// Ends the start of a large file after its last whole value, and returns the rest. An array that
+/// is cut becomes two.
+fn cut(text: &mut String, dialect: &Dialect) -> Option<String> {
+    let (mut document, mut rest) = (Document::default(), text.trim_start());
+    while let Ok(Some((_, after))) = document.parse(rest, dialect.leniency) {
+        rest = after.trim_start();
+    }
+    if rest.len() < text.trim_start().len() {
+        return Some(text.split_off(text.len() - rest.len()));
+    }
+    let (mut rest, mut comma) = (rest.strip_prefix('[')?, None);
+    while let Ok(Some((_, after))) = document.parse(rest, dialect.leniency)
+        && let Some(after) = after.trim_start().strip_prefix(',')
+    {
+        (rest, comma) = (after, Some(text.len() - after.len() - 1));
+    }
+    let rest = format!("[{rest}");
+    text.replace_range(comma?.., "]");
+    Some(rest)
+}
+
+impl JsonReader {
+    pub fn new(options: &Options, context: &Context) -> Result<Self> {
+        Ok(Self {
+            layout: Layout::new(options, context)?,
+            dialect: Dialect::new(options, &context.settings)?,
+            multi_line: options.choice("multiLine", &[("true", true), ("false", false)])?,
+        })
+    }
+
+    fn records(&self, piece: &Piece) -> Result<Records> {
+        let multi_line = self.multi_line == Some(true);
+        let lines = self.layout.open(piece, !multi_line)?;
+        Ok(Records { lines, parts: multi_line.then(Default::default) })
+    }
+
+    /// Visits each value of a record, or the reason why there is none. Spark ignores all that
+    /// follows the first value; here that is so only for what is not an object or an array.
+    fn values(
+        &self,
+        record: &str,
+        document: &mut Document,
+        mut visit: impl FnMut(Result<Node, &str>, &str) -> Result<()>,
+    ) -> Result<()> {
+        let mut rest = record;
+        loop {
+            match document.parse(rest, self.dialect.leniency) {
+                Ok(Some((node, after))) => {
+                    let alone = rest.len() == record.len() && !after.contains(['{', '[']);
+                    visit(Ok(node), if alone { record } else { node.raw() })?;
+                    rest = after.trim_start();
+                }
+                Ok(None) => return Ok(()),
+                Err(cause) => return visit(Err(cause), rest),
+            }
+            if !rest.starts_with(['{', '[']) {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Widens `shape` to fit a value that is a row or rows, and says whether it is.
+    fn observe(&self, shape: &mut Shape, node: Node) -> bool {
+        let is_row = |node: Node| matches!(node.kind(), Kind::Object | Kind::Null);
+        match node.kind() {
+            Kind::Array if node.items().all(is_row) => {
+                node.items().for_each(|item| shape.observe(item, &self.dialect));
+            }
+            _ if is_row(node) => shape.observe(node, &self.dialect),
+            _ => return false,
+        }
+        true
+    }
+}
+
+impl Reader for JsonReader {
+    fn infer(&self, files: &[DataFile]) -> Result<Vec<Field>> {
+        let policy = &self.dialect.malformed;
+        let shapes = piece::fold(files, |shape: &mut Shape, piece| {
+            let (mut records, mut document) = (self.records(piece)?, Document::default());
+            while let Some(record) = records.next(&self.dialect)? {
+                self.values(record, &mut document, |parsed, text| {
+                    match (parsed.map(|node| self.observe(shape, node)), policy.mode) {
+                        (Ok(true), _) | (_, Mode::Drop) => {}
+                        (cause, Mode::Fail) => {
+                            return Err(malformed(text, cause.err().unwrap_or(NOT_AN_OBJECT)));
+                        }
+                        (_, Mode::Permissive) => {
+                            let column = (policy.column.clone(), Shape::Scalar(Type::String));
+                            shape.merge(Shape::Object(BTreeMap::from([column])));
+                        }
+                    }
+                    Ok(())
+                })?;
+            }
+            Ok(())
+        })?;
+        let mut all = Shape::default();
+        shapes.into_iter().for_each(|shape| all.merge(shape));
+        Ok(match all.ty(&self.dialect) {
+            Some(Type::Struct(fields)) => fields.to_vec(),
+            _ => Vec::new(),
+        })
+    }
+
+    fn check(&self, wanted: &Wanted) -> Result<()> {
+        let hint = if self.multi_line.is_none() { SPANS_LINES } else { "" };
+        rows::check_corrupt_column(wanted, &self.dialect.malformed, hint)
+    }
+
+    fn read(self: Arc<Self>, piece: &Piece, wanted: &Arc<Wanted>) -> Result<Batches> {
+        let fields: Vec<_> = wanted.projected().cloned().collect();
+        let (width, corrupt) = (fields.len(), self.dialect.malformed.position(&fields)?);
+        let converter = Converter::new(&Type::record(fields), |node| node.raw().to_owned());
+        let converter = converter.ignoring(&self.dialect.malformed.column);
+        // With no column to show them in, the lines of an indented file would all be NULL rows.
+        let mut suspects_indented = piece.bytes.start == 0
+            && self.multi_line.is_none()
+            && self.dialect.malformed.position(&wanted.fields)?.is_none();
+        let (mut records, mut document) = (self.records(piece)?, Document::default());
+        let mut found = Vec::new();
+        Ok(rows::batches(wanted, move |rows: &mut Rows| {
+            let Some(record) = records.next(&self.dialect)? else { return Ok(None) };
+            if std::mem::take(&mut suspects_indented) && matches!(record.trim(), "{" | "[" | "[{") {
+                return Err(Error::invalid(format!("Line 1 is only a bracket.{SPANS_LINES}")));
+            }
+            self.values(record, &mut document, |parsed, text| {
+                let mut fault = parsed.err().map(str::to_owned);
+                let mut add = |node: Node| match converter.convert(node, &self.dialect, &mut fault)
+                {
+                    Some(Value::Struct(row)) => {
+                        found.push(row);
+                        true
+                    }
+                    _ => false,
+                };
+                let are_rows = parsed.is_ok_and(|node| match node.kind() {
+                    Kind::Array => node.items().all(&mut add),
+                    _ => add(node),
+                });
+                if !are_rows {
+                    found = vec![vec![Value::Null; width]];
+                    fault.get_or_insert_with(|| NOT_AN_OBJECT.to_owned());
+                }
+                let mode = self.dialect.malformed.mode;
+                for mut row in found.drain(..) {
+                    let slot = corrupt.and_then(|at| row.get_mut(at));
+                    if fault.as_ref().map_or(Ok(true), |cause| mode.keeps(text, cause, slot))? {
+                        rows.push(row);
+                    }
+                }
+                Ok(())
+            })?;
+            Ok(Some(record.len()))
+        }))
+    }
+}

@@ -1,0 +1,143 @@
+//! The lines of a piece of a file. A line ends with LF, CRLF or CR, or with `lineSep`.
+
+use std::io::Read;
+
+use super::decode::{self, Charset, Source, unreadable, wrong_encoding};
+use crate::error::{Error, Result};
+use crate::files::Context;
+use crate::files::piece::Piece;
+use crate::spark::record::Options;
+
+/// A record is held whole, so a file with no line ends must not fill the memory.
+pub const MAX_RECORD: usize = 512 << 20;
+const CANCEL_EVERY: u64 = 4096;
+
+/// How a format's files are encoded and cut.
+pub struct Layout {
+    pub context: Context,
+    charset: Option<Charset>,
+    separator: Option<String>,
+}
+
+pub struct Lines {
+    context: Context,
+    source: Source,
+    separator: Option<String>,
+    line: Vec<u8>,
+    position: u64,
+    /// A line that starts after this position belongs to the next piece.
+    end: u64,
+    /// How many lines were read, and whether the first was the file's first.
+    count: u64,
+    from_start: bool,
+}
+
+pub fn line_separator(options: &Options) -> Result<Option<&str>> {
+    match options.get("lineSep") {
+        Some("") => Err(options.invalid("lineSep", "at least one character")),
+        separator => Ok(separator),
+    }
+}
+
+pub fn check_size(record: usize) -> Result<()> {
+    let message = || format!("A record is longer than {} MiB.", MAX_RECORD >> 20);
+    if record > MAX_RECORD { Err(Error::invalid(message())) } else { Ok(()) }
+}
+
+impl Layout {
+    pub fn new(options: &Options, context: &Context) -> Result<Self> {
+        let separator = line_separator(options)?.map(str::to_owned);
+        Ok(Self { context: context.clone(), charset: Charset::of(options)?, separator })
+    }
+
+    /// `may_split` is false when a record may span lines.
+    pub fn open(&self, piece: &Piece, may_split: bool) -> Result<Lines> {
+        let may_split = may_split && self.separator.as_ref().is_none_or(|text| text.len() == 1);
+        let (source, start) = decode::open(&self.context.store, piece, self.charset, may_split)?;
+        let mut lines = Lines {
+            context: self.context.clone(),
+            source,
+            separator: self.separator.clone(),
+            line: Vec::new(),
+            position: start.unwrap_or_default(),
+            end: start.map_or(u64::MAX, |start| piece.bytes.end.max(start)),
+            count: 0,
+            from_start: piece.bytes.start == 0,
+        };
+        if !lines.from_start {
+            lines.advance()?;
+        }
+        Ok(lines)
+    }
+}
+
+impl Lines {
+    pub fn next(&mut self) -> Result<Option<&str>> {
+        if self.position > self.end || !self.advance()? {
+            return Ok(None);
+        }
+        if self.count.is_multiple_of(CANCEL_EVERY) {
+            self.context.check_cancelled()?;
+        }
+        let invalid = |_| wrong_encoding(&self.place(), encoding_rs::UTF_8);
+        simdutf8::basic::from_utf8(&self.line).map(Some).map_err(invalid)
+    }
+
+    /// Where the last line is, for a message.
+    pub fn place(&self) -> String {
+        match self.from_start {
+            true => format!("Line {}", self.count),
+            false => format!("The line that ends at byte {}", self.position),
+        }
+    }
+
+    /// Adds about `bytes` more of the file to a text, line ends and all. False if the file ended.
+    pub fn extend(&mut self, text: &mut String, bytes: usize) -> Result<bool> {
+        self.context.check_cancelled()?;
+        let mut limited = self.source.by_ref().take(bytes as u64);
+        let more = limited.read_to_end(&mut self.line).map_err(unreadable)? == bytes;
+        let whole = match simdutf8::compat::from_utf8(&self.line) {
+            Ok(_) => self.line.len(),
+            Err(error) if more && error.error_len().is_none() => error.valid_up_to(),
+            Err(_) => return Err(wrong_encoding("The file", encoding_rs::UTF_8)),
+        };
+        text.push_str(&String::from_utf8_lossy(self.line.drain(..whole).as_slice()));
+        check_size(text.len())?;
+        Ok(more)
+    }
+
+    fn advance(&mut self) -> Result<bool> {
+        self.line.clear();
+        self.count += 1;
+        let separator = self.separator.as_deref().map(str::as_bytes);
+        loop {
+            let buffer = self.source.fill_buf().map_err(unreadable)?;
+            if buffer.is_empty() {
+                return Ok(!self.line.is_empty());
+            }
+            let found = match separator.and_then(<[u8]>::last) {
+                Some(last) => memchr::memchr(*last, buffer),
+                None => memchr::memchr2(b'\n', b'\r', buffer),
+            };
+            let taken = found.map_or(buffer.len(), |at| at + 1);
+            self.line.extend_from_slice(&buffer[..taken]);
+            self.source.consume(taken);
+            self.position += taken as u64;
+            match separator {
+                Some(separator) if self.line.ends_with(separator) => {
+                    self.line.truncate(self.line.len() - separator.len());
+                    return Ok(true);
+                }
+                None if found.is_some() => break,
+                _ => check_size(self.line.len())?,
+            }
+        }
+        if self.line.pop() == Some(b'\r')
+            && self.source.fill_buf().map_err(unreadable)?.starts_with(b"\n")
+        {
+            self.source.consume(1);
+            self.position += 1;
+        }
+        Ok(true)
+    }
+}
