@@ -1,17 +1,60 @@
 //! `df.write`: picks the destination for a format.
 
-use sparkgres_proto as pb;
+use std::collections::BTreeMap;
 
+use sparkgres_proto as pb;
+use sparkgres_proto::write_operation::SaveType;
+
+use super::frame::Frame;
 use super::relation::postgres_format;
-use super::resolver::Resolver;
-use crate::error::{Error, Result};
+use super::resolver::{Resolver, required};
+use crate::error::{Class, Error, Result};
+use crate::postgres::Format;
+use crate::postgres::write::{Matching, SaveMode, Write, WriteRequest};
 
 impl Resolver<'_> {
     pub fn write(&self, message: &pb::WriteOperation) -> Result<()> {
         let name = self.format_name(message.source.as_deref());
-        match postgres_format(&name) {
-            Some(_) => Err(Error::unsupported("writing to PostgreSQL")),
-            None => self.write_files(&name, message),
+        let Some(format) = postgres_format(&name) else { return self.write_files(&name, message) };
+        if let Some(SaveType::Table(_)) = message.save_type {
+            return Err(Error::unsupported("saveAsTable and insertInto; use `save`"));
         }
+        // Spark passes over `partitionBy` here, and refuses buckets.
+        if message.bucket_by.is_some() || !message.sort_column_names.is_empty() {
+            let message = "'save' does not support bucketBy and sortBy.";
+            return Err(Error::plain(Class::Analysis, message));
+        }
+        let frame = self.relation(required(message.input.as_ref(), "a write")?)?;
+        let options = message.options.clone();
+        self.write_postgres(frame, format, options, save_mode(message), Matching::ByName).map(drop)
+    }
+
+    /// Returns how many rows were written.
+    pub fn write_postgres(
+        &self,
+        frame: Frame,
+        format: Format,
+        options: BTreeMap<String, String>,
+        mode: SaveMode,
+        matching: Matching,
+    ) -> Result<u64> {
+        if frame.columns.is_empty() {
+            return Err(Error::invalid("A DataFrame with no columns cannot be written."));
+        }
+        let request = WriteRequest { format, options, mode, matching, fields: frame.fields() };
+        match self.wait(Write::prepare(&self.job.scope, request))? {
+            Some(write) => self.wait(write.run(self.run(frame)?.batches)),
+            None => Ok(0),
+        }
+    }
+}
+
+pub fn save_mode(message: &pb::WriteOperation) -> SaveMode {
+    use pb::write_operation::SaveMode as Given;
+    match message.mode() {
+        Given::Append => SaveMode::Append,
+        Given::Overwrite => SaveMode::Overwrite,
+        Given::Ignore => SaveMode::Ignore,
+        Given::Unspecified | Given::ErrorIfExists => SaveMode::ErrorIfExists,
     }
 }

@@ -9,7 +9,7 @@ use super::field::{Decoder, Fault, Nulls, renew, take, take_field};
 use crate::spark::zone::{MICROS_PER_DAY, MICROS_PER_SECOND};
 
 /// From 1970-01-01 to PostgreSQL's epoch, 2000-01-01.
-const EPOCH_DAYS: i32 = 10_957;
+pub const EPOCH_DAYS: i32 = 10_957;
 /// What Spark reads `-infinity` and `infinity` as: 0001-01-03 and 9999-12-31.
 pub const DATE_RANGE: (i32, i32) = (-719_160, 2_932_896);
 /// The same for timestamps, where the later is a millisecond before the year 10000.

@@ -1,10 +1,11 @@
-//! Binary COPY rows to Arrow. It does no I/O.
+//! Binary COPY rows to Arrow, and in `encode` the way back. It does no I/O.
 //!
 //! Rows are decoded a column at a time: each row is a cursor, and a column's decoder takes one
 //! field from every cursor in a loop that holds only that type's code.
 
 mod array;
 mod bytes;
+pub mod encode;
 mod field;
 mod fixed;
 mod numeric;

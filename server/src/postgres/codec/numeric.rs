@@ -4,6 +4,9 @@ use super::field::{Fault, take};
 
 const POSITIVE: u16 = 0x0000;
 const NEGATIVE: u16 = 0x4000;
+const NAN: u16 = 0xC000;
+const INFINITY: u16 = 0xD000;
+const NEGATIVE_INFINITY: u16 = 0xF000;
 
 static POWERS: [u128; 39] = {
     let (mut powers, mut exponent) = ([1; 39], 1);
@@ -83,5 +86,49 @@ fn short(digits: &[[u8; 2]], first: i32) -> Option<u128> {
         -3 => divided(1000),
         last @ 0..=19 => POWERS.get(last as usize).map(|p| u128::from(sum) * u128::from(*p as u64)),
         _ => None,
+    }
+}
+
+/// Appends `unscaled` times ten to the power of minus `scale`.
+pub(super) fn encode(unscaled: i128, scale: i16, out: &mut Vec<u8>) {
+    // The lowest digit is filled with zeros, so that the point falls between two digits.
+    let padding = (-scale).rem_euclid(4);
+    let magnitude = unscaled.unsigned_abs();
+    let (mut rest, lowest) = match padding {
+        0 => split::<10_000>(magnitude),
+        1 => split::<1000>(magnitude),
+        2 => split::<100>(magnitude),
+        _ => split::<10>(magnitude),
+    };
+    let mut digits = [0; 11];
+    let mut first = digits.len() - 1;
+    digits[first] = lowest * 10_u16.pow(padding as u32);
+    while rest > 0 {
+        first -= 1;
+        (rest, digits[first]) = split::<10_000>(rest);
+    }
+    let digits = &digits[first..];
+    let weight = digits.len() as i16 - 1 - (scale + padding) / 4;
+    let sign = if unscaled < 0 { NEGATIVE } else { POSITIVE };
+    let header = [digits.len() as u16, weight as u16, sign, scale.max(0) as u16];
+    out.extend_from_slice(header.map(u16::to_be_bytes).as_flattened());
+    digits.iter().for_each(|digit| out.extend_from_slice(&digit.to_be_bytes()));
+}
+
+pub(super) fn encode_not_finite(value: f64, out: &mut Vec<u8>) {
+    let sign = match value {
+        f64::INFINITY => INFINITY,
+        f64::NEG_INFINITY => NEGATIVE_INFINITY,
+        _ => NAN,
+    };
+    out.extend_from_slice([0, 0, sign, 0].map(u16::to_be_bytes).as_flattened());
+}
+
+/// The quotient and the remainder. Dividing 128 bits is slow, and seldom needed.
+#[inline(always)]
+fn split<const UNIT: u64>(value: u128) -> (u128, u16) {
+    match u64::try_from(value) {
+        Ok(value) => ((value / UNIT).into(), (value % UNIT) as u16),
+        Err(_) => (value / u128::from(UNIT), (value % u128::from(UNIT)) as u16),
     }
 }

@@ -1,0 +1,123 @@
+//! Getting rows into a table: by COPY where that does what INSERT would, and otherwise by COPY into
+//! a `stage` and one `INSERT ... SELECT`.
+
+use bytes::Bytes;
+use futures::TryStreamExt;
+use itertools::Itertools;
+
+use super::stage::{self, Stage};
+use super::table::{Column, Table};
+use super::upsert::Upsert;
+use super::{Batches, Task, columns, create};
+use crate::error::Result;
+use crate::postgres::codec::encode::{CopyFormat, Destination, RowEncoder};
+use crate::postgres::connection::Connection;
+use crate::postgres::sql::Ident;
+
+pub struct Load<'a> {
+    pub table: &'a Table,
+    /// The table's column for each of the encoder's.
+    pub columns: Vec<&'a Column>,
+    pub encoder: RowEncoder,
+    upsert: Option<Upsert>,
+}
+
+impl<'a> Load<'a> {
+    pub fn plan(task: &Task, table: &'a Table) -> Result<Self> {
+        let columns = columns::pair(task, table)?;
+        let (mut destinations, mut format) = (Vec::new(), CopyFormat::Binary);
+        for (field, column) in task.fields.iter().zip(&columns) {
+            // A value that we cannot convert is sent as it is, for PostgreSQL to cast or refuse.
+            let (type_name, layout) = match column.layout().format_for(&field.ty) {
+                Some(_) => (column.type_name.clone(), column.layout()),
+                None => create::natural_type(&field.name, &field.ty)?,
+            };
+            format = format.max(layout.format_for(&field.ty).unwrap_or(CopyFormat::Text));
+            let (name, from) = (column.name.clone(), field.ty.clone());
+            destinations.push(Destination { name, type_name, layout, from });
+        }
+        let max_chunk_rows = task.options.max_chunk_rows;
+        let encoder = RowEncoder { columns: destinations, format, max_chunk_rows };
+        let key = task.options.upsert.as_deref();
+        let upsert = key.map(|key| Upsert::plan(task, table, &columns, key)).transpose()?;
+        Ok(Self { table, columns, encoder, upsert })
+    }
+
+    /// Frozen rows are visible to every snapshot. Without that, a reader whose snapshot is older
+    /// than the write would find a new or truncated table empty.
+    pub fn can_freeze(&self) -> bool {
+        self.is_direct() && self.table.is_heap()
+    }
+
+    pub async fn run(
+        mut self,
+        connection: &mut Connection,
+        is_new: bool,
+        batches: Batches,
+    ) -> Result<u64> {
+        let (table, names) = (self.table, self.names().join(", "));
+        if self.is_direct() {
+            let (into, freeze) = (format!("{table} ({names})"), is_new && self.can_freeze());
+            return copy(connection, &into, freeze, &self.encoder, batches).await;
+        }
+        let stage = Stage::create(connection, &mut self).await?;
+        let insert = match &self.upsert {
+            Some(upsert) => upsert.statement(&self, &stage),
+            None => format!("INSERT INTO {table} ({names}) SELECT * FROM {stage} AS incoming"),
+        };
+        // Whatever is wrong with the statement is reported before the rows are sent.
+        let explained = connection.query(&format!("EXPLAIN {insert}")).await;
+        explained.map_err(Upsert::explain_missing_index)?;
+        let rows = stage.fill(connection, &self.encoder, batches).await.map_err(|error| {
+            error.map_message(|message| message.replace(stage::TABLE, &table.name))
+        })?;
+        if let Some(upsert) = &self.upsert {
+            upsert.check_keys(connection, &stage).await?;
+        }
+        connection.query(&insert).await?;
+        stage.discard(connection).await?;
+        Ok(rows)
+    }
+
+    /// The columns that are written, in SQL.
+    pub fn names(&self) -> impl Iterator<Item = String> {
+        self.columns.iter().map(|column| Ident::new(&column.name).to_string())
+    }
+
+    /// Whether each value is sent in its column's own type.
+    pub fn is_converted(&self) -> bool {
+        self.columns.iter().zip(&self.encoder.columns).all(|(a, b)| a.type_name == b.type_name)
+    }
+
+    fn is_direct(&self) -> bool {
+        self.table.takes_copy
+            && self.upsert.is_none()
+            && self.is_converted()
+            && !self.columns.iter().any(|column| column.is_generated)
+    }
+}
+
+/// The socket's buffers keep PostgreSQL busy while the next rows are computed and encoded.
+pub async fn copy(
+    connection: &mut Connection,
+    into: &str,
+    freeze: bool,
+    encoder: &RowEncoder,
+    mut batches: Batches,
+) -> Result<u64> {
+    let format = if encoder.format == CopyFormat::Binary { "binary" } else { "text" };
+    let freeze = if freeze { ", FREEZE" } else { "" };
+    connection.copy_in(&format!("COPY {into} FROM STDIN (FORMAT {format}{freeze})")).await?;
+    if let Some((header, _)) = encoder.envelope() {
+        connection.copy_send(Bytes::from_static(header)).await?;
+    }
+    while let Some(batch) = batches.try_next().await? {
+        for chunk in encoder.chunks(&batch)? {
+            connection.copy_send(chunk?.into()).await?;
+        }
+    }
+    if let Some((_, trailer)) = encoder.envelope() {
+        connection.copy_send(Bytes::from_static(trailer)).await?;
+    }
+    connection.copy_finish().await
+}

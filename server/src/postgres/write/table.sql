@@ -1,0 +1,42 @@
+SELECT pg_catalog.json_build_object(
+  'oid', c.oid::int8,
+  'schema', (SELECT nspname FROM pg_catalog.pg_namespace WHERE oid = c.relnamespace),
+  'name', c.relname,
+  'kind', c.relkind,
+  'takes_copy', c.relkind IN ('r', 'p') AND NOT c.relhasrules
+    AND NOT pg_catalog.row_security_active(c.oid),
+  'may_use_temp', pg_catalog.has_database_privilege(pg_catalog.current_database(), 'TEMP'),
+  'columns', ARRAY(
+    SELECT pg_catalog.json_build_object(
+      'name', a.attname,
+      'type_name', pg_catalog.format_type(a.atttypid, a.atttypmod),
+      'collation', NULLIF(a.attcollation, 0)::regcollation::text,
+      'is_generated', a.attidentity = 'a' OR a.attgenerated <> '',
+      'base_oid', base.oid::int8,
+      'base_name', pg_catalog.format_type(base.oid, -1),
+      'is_enum', t.typtype = 'e',
+      'element_oid', NULLIF(base.element, 0)::int8,
+      'delimiter', t.typdelim::int)
+    FROM pg_catalog.pg_attribute a
+    CROSS JOIN LATERAL (
+      WITH RECURSIVE beneath (oid, element, depth) AS (
+        SELECT a.atttypid, 0::oid, 0
+        UNION ALL
+        SELECT CASE typtype WHEN 'd' THEN typbasetype ELSE typelem END,
+          CASE typtype WHEN 'd' THEN element ELSE typelem END, depth + 1
+        FROM beneath JOIN pg_catalog.pg_type USING (oid)
+        WHERE typtype = 'd' OR element = 0 AND typinput = 'pg_catalog.array_in'::regproc)
+      SELECT oid, element FROM beneath ORDER BY depth DESC LIMIT 1) base
+    JOIN pg_catalog.pg_type t ON t.oid = base.oid
+    WHERE a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped
+    ORDER BY a.attnum),
+  'keys', ARRAY(
+    SELECT pg_catalog.json_build_object(
+      'is_primary', i.indisprimary,
+      'equates_nulls', COALESCE((pg_catalog.to_json(i) ->> 'indnullsnotdistinct')::bool, false),
+      'columns', ARRAY(
+        SELECT attname FROM pg_catalog.pg_attribute
+        WHERE attrelid = c.oid AND attnum = ANY (i.indkey[0:i.indnkeyatts - 1])
+        ORDER BY pg_catalog.array_position(i.indkey::int2[], attnum)))
+    FROM pg_catalog.pg_index i WHERE i.indrelid = c.oid AND i.indisunique))
+FROM pg_catalog.pg_class c
