@@ -11,8 +11,7 @@ use std::time::Duration;
 use itertools::Itertools;
 
 pub use self::login::{Address, Host, Login, Roots, SslMode, Tls};
-use self::named::Named;
-pub use self::named::invalid;
+pub use self::named::{Named, invalid};
 pub use self::reach::reach;
 use self::url::Url;
 use super::sql::{FromItem, Ident, RawSql, Select};
@@ -62,15 +61,14 @@ pub struct ReadOptions {
 impl ReadOptions {
     pub fn parse(request: &ReadRequest, settings: &Settings) -> Result<Self> {
         let mut options = Named::new(&request.options);
-        let (address, from, partitioning, max_batch_rows) = match request.format {
+        let login = login(request.format, &mut options)?;
+        let (from, partitioning, max_batch_rows) = match request.format {
             Format::Jdbc => (
-                jdbc_address(&mut options)?,
                 jdbc_source(&options)?,
                 jdbc_partitioning(&options, &request.predicates)?,
                 options.at_least("fetchsize", 0)?.filter(|rows| *rows > 0),
             ),
             Format::Postgres => (
-                postgres_address(&options)?,
                 FromItem::Table(
                     Ident::new(options.text("tableSchema").unwrap_or("public")),
                     Ident::new(options.required("table")?),
@@ -80,7 +78,7 @@ impl ReadOptions {
             ),
         };
         Ok(Self {
-            login: Arc::new(Login::parse(address, &options)?),
+            login,
             source: Select::all(options.sql("prepareQuery"), from),
             partitioning,
             max_connections: options.at_least("numPartitions", 0)?.map(|count| count.max(1)),
@@ -92,6 +90,14 @@ impl ReadOptions {
             push_limit: options.flag("pushDownLimit")?.unwrap_or(true),
         })
     }
+}
+
+pub fn login(format: Format, options: &mut Named) -> Result<Arc<Login>> {
+    let address = match format {
+        Format::Jdbc => jdbc_address(options)?,
+        Format::Postgres => postgres_address(options)?,
+    };
+    Login::parse(address, options).map(Arc::new)
 }
 
 /// Also lays the URL's parameters over the options, as pgjdbc does.
