@@ -30,8 +30,9 @@ pub fn definition(task: &Task) -> Result<String> {
         let slot = columns::position(names, name, settings)?.and_then(|at| types.get_mut(at));
         let slot = slot.ok_or_else(|| {
             let schema = Type::record(fields.iter().cloned());
-            let message =
-                format!("createTableColumnTypes option column {name} not found in schema {schema}.");
+            let message = format!(
+                "createTableColumnTypes option column {name} not found in schema {schema}."
+            );
             Error::plain(Class::Analysis, message)
         })?;
         let ty = match &given.kind {

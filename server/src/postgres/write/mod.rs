@@ -144,7 +144,8 @@ impl Task {
         if creates {
             // Of two writes that both found no table, the second waits and then finds one.
             let key = Literal::text(format!("sparkgres {table}"));
-            sql += &format!("; SELECT pg_catalog.pg_advisory_xact_lock(pg_catalog.hashtext({key}))");
+            sql +=
+                &format!("; SELECT pg_catalog.pg_advisory_xact_lock(pg_catalog.hashtext({key}))");
         }
         sql
     }
@@ -176,7 +177,9 @@ impl Task {
                 create::create(self, connection, &self.options.table).await?;
                 self.fill(connection, &self.options.table, true, batches).await
             }
-            Action::Append(table) => self.fill(connection, &table.to_string(), false, batches).await,
+            Action::Append(table) => {
+                self.fill(connection, &table.to_string(), false, batches).await
+            }
             Action::Truncate(table) => {
                 let freezes = Load::plan(self, &table)?.can_freeze();
                 let truncated = clear::clear(connection, &table, &self.options, freezes).await?;
@@ -187,7 +190,12 @@ impl Task {
     }
 
     /// The new table is built beside the old, which stays readable until the two are swapped.
-    async fn replace(&self, connection: &mut Connection, old: &Table, rows: Batches) -> Result<u64> {
+    async fn replace(
+        &self,
+        connection: &mut Connection,
+        old: &Table,
+        rows: Batches,
+    ) -> Result<u64> {
         let interim = format!("sparkgres_{}", uuid::Uuid::new_v4().simple());
         let new = format!("{}.{}", Ident::new(&old.schema), Ident::new(&interim));
         let steps = async {

@@ -40,10 +40,12 @@ impl Upsert {
             let row = |alias| others.iter().map(|name| format!("{alias}.{name}")).join(", ");
             format!("pg_catalog.record_image_eq(ROW({}), ROW({}))", row(a), row(b))
         };
-        let mut sql = format!("INSERT INTO {table} AS target ({names}) SELECT * FROM {stage} AS incoming");
+        let mut sql =
+            format!("INSERT INTO {table} AS target ({names}) SELECT * FROM {stage} AS incoming");
         if load.is_converted() && matches!(stage, Stage::Temporary) {
             // A row that reaches ON CONFLICT is locked, fires triggers and draws from sequences.
-            let mut matched = self.key.iter().map(|name| format!("present.{name} = incoming.{name}"));
+            let mut matched =
+                self.key.iter().map(|name| format!("present.{name} = incoming.{name}"));
             sql += &format!(
                 " WHERE NOT EXISTS (SELECT FROM {} AS present WHERE {} AND {})",
                 table.own_rows(),

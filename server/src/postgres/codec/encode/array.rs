@@ -44,7 +44,8 @@ fn shape<'a>(
         if depth == 0 && common == 0 {
             return Ok((&[], 0..0));
         }
-        if common == 0 || span.clone().any(|at| level.is_null(at) || level.value_length(at) != common)
+        if common == 0
+            || span.clone().any(|at| level.is_null(at) || level.value_length(at) != common)
         {
             return Err(Fault::Ragged);
         }

@@ -80,7 +80,9 @@ pub enum Datum<'a> {
 impl Datum<'_> {
     #[inline(always)]
     pub(super) fn assign(self, to: Scalar) -> Result<Self, Fault> {
-        use Scalar::{Bits, Date, Float4, Float8, Int2, Int4, Int8, Numeric, Time, Timestamp, Timetz};
+        use Scalar::{
+            Bits, Date, Float4, Float8, Int2, Int4, Int8, Numeric, Time, Timestamp, Timetz,
+        };
         Ok(match (self, to) {
             (Self::Int(n), Int2 | Int4 | Int8) => integer(n.into(), to)?,
             (Self::Int(n), Float4) => Self::Float4(n as f32),
@@ -154,7 +156,8 @@ fn significant(value: f64, count: u32) -> Result<Datum<'static>, Fault> {
     let (mantissa, exponent) = text.split_once('e').ok_or(Fault::Invalid)?;
     let exponent: i16 = exponent.parse().map_err(|_| Fault::Invalid)?;
     let digits = mantissa.trim_end_matches('0').bytes().filter(u8::is_ascii_digit);
-    let (digits, length) = digits.fold((0, 0), |(sum, n), d| (sum * 10 + i128::from(d - b'0'), n + 1));
+    let (digits, length) =
+        digits.fold((0, 0), |(sum, n), d| (sum * 10 + i128::from(d - b'0'), n + 1));
     Ok(Datum::Decimal(if value < 0.0 { -digits } else { digits }, length - 1 - exponent))
 }
 

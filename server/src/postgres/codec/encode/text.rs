@@ -92,6 +92,7 @@ fn date(days: i64, time: Option<i64>, out: &mut Vec<u8>) -> io::Result<()> {
 
 /// Without the sign.
 fn clock(micros: i64, out: &mut Vec<u8>) -> io::Result<()> {
-    let (seconds, fraction) = (micros.unsigned_abs() / 1_000_000, micros.unsigned_abs() % 1_000_000);
+    let (seconds, fraction) =
+        (micros.unsigned_abs() / 1_000_000, micros.unsigned_abs() % 1_000_000);
     write!(out, "{:02}:{:02}:{:02}.{fraction:06}", seconds / 3600, seconds / 60 % 60, seconds % 60)
 }
