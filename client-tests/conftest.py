@@ -9,6 +9,7 @@ from pyspark.sql.connect.client.retries import DefaultPolicy
 from harness import conformance
 from harness.postgres import Postgres, jdbc_options
 from harness.server import Server
+from harness.writing import Target
 
 conformance.use_utc()
 
@@ -67,6 +68,11 @@ def read(spark, jdbc):
         return spark.read.format("jdbc").options(**{**jdbc, **options}).load()
 
     return read
+
+
+@pytest.fixture
+def target(pg):
+    return Target(pg)
 
 
 @pytest.fixture
