@@ -30,22 +30,24 @@ pub fn evaluate(expr: &Expr) -> Result<Option<Value>> {
 }
 
 pub fn is_constant(expr: &Expr) -> bool {
-    let varies = |node: &Expr| {
-        Ok(node.is_volatile_node()
-            || matches!(
-                node,
-                Expr::Column(_)
-                    | Expr::OuterReferenceColumn(..)
-                    | Expr::AggregateFunction(_)
-                    | Expr::WindowFunction(_)
-                    | Expr::ScalarSubquery(_)
-                    | Expr::InSubquery(_)
-                    | Expr::Exists(_)
-                    | Expr::Placeholder(_)
-                    | Expr::Unnest(_)
-            ))
-    };
+    let varies = |node: &Expr| Ok(node.is_volatile_node() || reads_row(node));
     !expr.exists(varies).unwrap_or(true)
+}
+
+/// Whether this node needs the plan around it.
+pub fn reads_row(node: &Expr) -> bool {
+    matches!(
+        node,
+        Expr::Column(_)
+            | Expr::OuterReferenceColumn(..)
+            | Expr::AggregateFunction(_)
+            | Expr::WindowFunction(_)
+            | Expr::ScalarSubquery(_)
+            | Expr::InSubquery(_)
+            | Expr::Exists(_)
+            | Expr::Placeholder(_)
+            | Expr::Unnest(_)
+    )
 }
 
 /// Prepares an expression to run over batches of `schema`.
@@ -53,5 +55,6 @@ pub fn compile(expr: Expr, schema: Arc<DFSchema>) -> Result<Arc<dyn PhysicalExpr
     let context = SimplifyContext::builder().with_schema(schema.clone()).build();
     let simplifier = ExprSimplifier::new(context);
     let expr = simplifier.simplify(simplifier.coerce(expr, &schema)?)?;
+    let expr = expr.transform_up(super::functions::lazy_logic)?.data;
     Ok(create_physical_expr(&expr, &schema, &ExecutionProps::new(), &Default::default())?)
 }

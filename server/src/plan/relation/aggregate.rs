@@ -51,6 +51,10 @@ impl Grouping {
         self.sets.push(set);
     }
 
+    pub fn exprs(&mut self) -> impl Iterator<Item = &mut Expr> {
+        self.keys.iter_mut().map(|key| &mut key.expr)
+    }
+
     /// Whether a key is a plain column of this name.
     pub fn has_column(&self, name: &str, settings: &Settings) -> bool {
         self.keys

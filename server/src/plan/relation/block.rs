@@ -26,10 +26,11 @@ pub struct Block {
 }
 
 impl Block {
-    fn exprs(&mut self) -> impl Iterator<Item = &mut Expr> {
+    pub(super) fn exprs(&mut self) -> impl Iterator<Item = &mut Expr> {
         let items = self.items.iter_mut().map(|item| &mut item.value.expr);
         let keys = self.order.iter_mut().map(|key| &mut key.value.expr);
-        items.chain(keys).chain(&mut self.having).chain(&mut self.qualify)
+        let groups = self.grouping.iter_mut().flat_map(Grouping::exprs);
+        items.chain(keys).chain(groups).chain(&mut self.having).chain(&mut self.qualify)
     }
 
     fn rewrite(&mut self, mut replace: impl FnMut(&Expr) -> Result<Option<Expr>>) -> Result<()> {
@@ -51,6 +52,7 @@ impl Resolver<'_> {
     }
 
     pub fn block(&self, mut frame: Frame, mut block: Block) -> Result<Frame> {
+        frame = self.expand_time_windows(frame, &mut block)?;
         let aggregates = block.exprs().any(|expr| contains(expr, is_aggregate));
         if let Some(grouping) = block.grouping.take().or(aggregates.then(Grouping::default)) {
             for item in &mut block.items {
@@ -115,7 +117,7 @@ impl Resolver<'_> {
     }
 
     /// Takes each distinct part that passes `test` out of the block, innermost first.
-    fn take_parts(
+    pub(super) fn take_parts(
         &self,
         block: &mut Block,
         test: fn(&Expr) -> bool,
@@ -134,7 +136,7 @@ impl Resolver<'_> {
         Ok(parts)
     }
 
-    fn compute_windows(&self, mut frame: Frame, block: &mut Block) -> Result<Frame> {
+    pub(super) fn compute_windows(&self, mut frame: Frame, block: &mut Block) -> Result<Frame> {
         while block.exprs().any(|expr| contains(expr, is_window)) {
             let spec = |expr: &Expr| match expr {
                 Expr::WindowFunction(w) => {

@@ -16,6 +16,7 @@ mod select;
 mod set;
 mod show;
 mod statistics;
+mod time_window;
 
 use std::sync::Arc;
 

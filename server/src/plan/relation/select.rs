@@ -25,12 +25,14 @@ impl Resolver<'_> {
             let condition = self.expression(condition, Names::of(&frame))?;
             frame = self.keep(frame, condition)?;
         }
-        let items = self.items(&message.items, Names::of(&frame))?;
+        let variables = &self.grouped_windows(message, &frame)?;
+        let items = self.items(&message.items, Names { variables, ..Names::of(&frame) })?;
         let outputs = items.iter().map(|item| item.value.clone()).collect_vec();
         // WHERE, GROUP BY and QUALIFY prefer the input's names, and HAVING and ORDER BY the output's.
         let input_first = Names { aliases: &outputs, ..Names::of(&frame) };
         let grouping =
             message.grouping.as_ref().map(|g| self.grouping(g, input_first)).transpose()?;
+        let input_first = Names { variables, ..input_first };
         let condition = |clause: &Option<pb::Expression>, names| {
             let resolve = |clause| self.predicate(self.expression(clause, names)?, NOT_BOOLEAN);
             clause.as_ref().map(resolve).transpose()

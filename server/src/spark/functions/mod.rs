@@ -27,7 +27,8 @@ use std::ops::RangeInclusive;
 use std::sync::LazyLock;
 
 pub use call::{Call, Lambda};
-pub use operators::{one_zero, short_circuit};
+pub use datetime::TIME_WINDOWS;
+pub use operators::{lazy_logic, one_zero, short_circuit};
 
 use super::settings::Settings;
 use super::typed::Typed;

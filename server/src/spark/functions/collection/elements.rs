@@ -4,13 +4,19 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, Int32Array, ListArray, StructArray, UInt32Array};
+use arrow::array::{
+    Array, ArrayRef, AsArray, BooleanArray, Int32Array, ListArray, MapArray, StructArray,
+    UInt32Array,
+};
 use arrow::buffer::{NullBuffer, OffsetBuffer};
-use arrow::compute::take;
+use arrow::compute::{filter, take};
 use arrow::datatypes::{DataType, Field};
 
 use crate::error::{Error, Result};
 use crate::spark::types::Type;
+
+/// One batch of rows may hold this many new elements, so that a slip cannot exhaust memory.
+const MOST_ELEMENTS: usize = 100_000_000;
 
 pub struct Elements {
     /// They start at zero, and a NULL row spans nothing.
@@ -45,6 +51,31 @@ impl Elements {
         Ok(Self { offsets, nulls: array.nulls().cloned(), columns })
     }
 
+    /// Rows of the given lengths, whose values are yet to come.
+    pub fn sized(lengths: Vec<usize>, nulls: Option<NullBuffer>) -> Result<Self> {
+        check_size(lengths.iter().fold(0, |total, length| length.saturating_add(total)))?;
+        Ok(Self { offsets: OffsetBuffer::from_lengths(lengths), nulls, columns: Vec::new() })
+    }
+
+    pub fn is_null(&self, row: usize) -> bool {
+        self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row))
+    }
+
+    /// The row that each element belongs to.
+    pub fn rows(&self) -> UInt32Array {
+        let rows = self.offsets.lengths().zip(0..).flat_map(|(n, row)| std::iter::repeat_n(row, n));
+        UInt32Array::from_iter_values(rows)
+    }
+
+    /// Keeps the elements for which the mask is true.
+    pub fn filter(&self, mask: &BooleanArray) -> Result<Self> {
+        let count =
+            |span: Range<usize>| span.filter(|&i| mask.is_valid(i) && mask.value(i)).count();
+        let offsets = OffsetBuffer::from_lengths(self.spans().map(count));
+        let columns = self.columns.iter().map(|column| filter(column, mask));
+        Ok(Self { offsets, nulls: self.nulls.clone(), columns: columns.collect::<Result<_, _>>()? })
+    }
+
     /// Where each row's elements lie in the columns.
     pub fn spans(&self) -> impl Iterator<Item = Range<usize>> {
         self.offsets.windows(2).map(|ends| ends[0] as usize..ends[1] as usize)
@@ -61,6 +92,17 @@ impl Elements {
         Ok(Arc::new(ListArray::try_new(item, self.offsets.clone(), values, self.nulls.clone())?))
     }
 
+    /// Groups the columns into arrays or maps of the given type.
+    pub fn grouped(&self, ty: &Type) -> Result<ArrayRef> {
+        let DataType::Map(entry, _) = ty.arrow() else { return self.list(self.columns[0].clone()) };
+        let DataType::Struct(pair) = entry.data_type() else {
+            return Err(Error::internal("A map's entries are not pairs."));
+        };
+        let entries = StructArray::try_new(pair.clone(), self.columns.clone(), None)?;
+        let (offsets, nulls) = (self.offsets.clone(), self.nulls.clone());
+        Ok(Arc::new(MapArray::try_new(entry, offsets, entries, nulls, false)?))
+    }
+
     /// Groups the columns into arrays of structs of the given type.
     pub fn records(&self, record: &Type) -> Result<ArrayRef> {
         self.list(records(record, self.columns.clone(), self.offsets.lengths().sum())?)
@@ -73,4 +115,21 @@ pub fn records(ty: &Type, columns: Vec<ArrayRef>, rows: usize) -> Result<ArrayRe
         return Err(Error::internal("A type is not a struct."));
     };
     Ok(Arc::new(StructArray::try_new_with_length(fields, columns, None, rows)?))
+}
+
+pub fn check_size(elements: usize) -> Result<()> {
+    if elements <= MOST_ELEMENTS {
+        return Ok(());
+    }
+    let message = format!(
+        "Can't create arrays with {elements} elements in one batch of rows; the limit is \
+         {MOST_ELEMENTS}. For a long run of numbers, use `range`."
+    );
+    Err(Error::runtime("COLLECTION_SIZE_LIMIT_EXCEEDED.FUNCTION", message))
+}
+
+/// The rows in which any of the arrays is NULL.
+pub fn any_null(arrays: &[&ArrayRef]) -> Option<NullBuffer> {
+    let nulls = arrays.iter().map(|array| array.logical_nulls());
+    nulls.fold(None, |all, own| NullBuffer::union(all.as_ref(), own.as_ref()))
 }

@@ -6,7 +6,8 @@ use itertools::Itertools;
 
 use super::array_at;
 use super::elements::Elements;
-use crate::error::{Error, Result};
+use crate::error::{Class, Error, Result};
+use crate::spark::functions::matching::java_regex::{JavaRegex, Patterns};
 use crate::spark::functions::{Call, Function, MANY};
 use crate::spark::text::literal_name;
 use crate::spark::typed::Typed;
@@ -19,6 +20,7 @@ pub const FUNCTIONS: &[Function] = &[
     Function::scalar("map_from_arrays", 2..=2, from_arrays),
     Function::scalar("map_from_entries", 1..=1, from_entries),
     Function::scalar("map_concat", 0..=MANY, concat),
+    Function::scalar("str_to_map", 1..=3, from_text),
     Function::scalar("map_keys", 1..=1, |call| side(call, 0)),
     Function::scalar("map_values", 1..=1, |call| side(call, 1)),
     Function::scalar("map_entries", 1..=1, |call| {
@@ -30,7 +32,10 @@ pub const FUNCTIONS: &[Function] = &[
 ];
 
 /// The key and the value of an argument that must be a map.
-pub fn entry_at(call: &Call, index: usize) -> Result<[Field; 2]> {
+pub fn entry_at(call: &mut Call, index: usize) -> Result<[Field; 2]> {
+    if call.ty(index) == Type::Null {
+        call.cast_at(index, &Type::map(Type::Null, Type::Null, true))?;
+    }
     let Type::Map(key, value, nullable) = call.ty(index) else {
         return Err(call.mismatch(index, "\"MAP\""));
     };
@@ -110,7 +115,7 @@ fn from_arrays(call: &mut Call) -> Result<Typed> {
         let (keys, values) = (row[0].list()?, row[1].list()?);
         if keys.len() != values.len() {
             let message = "The key array and value array of a map must have the same length.";
-            return Err(Error::plain(crate::error::Class::Runtime, message));
+            return Err(Error::plain(Class::Runtime, message));
         }
         maker.make(keys.iter().zip(values))
     })
@@ -138,15 +143,44 @@ fn concat(call: &mut Call) -> Result<Typed> {
         return Err(call.type_error("DATATYPE_MISMATCH.MAP_CONCAT_DIFF_TYPES", detail));
     }
     let ty = call.unify(..)?;
-    let maker = MapMaker::new(call, &entry_at(call, 0)?[0].ty)?;
+    let [key, _] = entry_at(call, 0)?;
+    let maker = MapMaker::new(call, &key.ty)?;
     call.strict(ty, move |row| {
         let maps: Vec<_> = row.iter().map(Value::entries).try_collect()?;
         maker.make(maps.into_iter().flatten().map(|(key, value)| (key, value)))
     })
 }
 
-fn side(call: &Call, index: usize) -> Result<Typed> {
-    call.arrays(Type::array(entry_at(call, 0)?[index].ty.clone(), true), move |args| {
+/// Both delimiters are regular expressions. A pair without the second has a NULL value.
+fn from_text(call: &mut Call) -> Result<Typed> {
+    call.default(1, ",", Type::String)?.default(2, ":", Type::String)?.expect(&[Type::String])?;
+    let (maker, patterns) = (MapMaker::new(call, &Type::String)?, Patterns::new(call.name));
+    call.strict(Type::map(Type::String, Type::String, true), move |row| {
+        let (between, within) = (patterns.get(row[1].str()?)?, patterns.get(row[2].str()?)?);
+        let pair = |text| {
+            let mut parts = split(&within, text, 2).into_iter();
+            (Value::from(parts.next()), Value::from(parts.next()))
+        };
+        let pairs = split(&between, row[0].str()?, usize::MAX).into_iter().map(pair).collect_vec();
+        maker.make(pairs.iter().map(|(key, value)| (key, value)))
+    })
+}
+
+/// At most `most` pieces. An empty match at the start cuts nothing off.
+fn split<'a>(delimiter: &JavaRegex, text: &'a str, most: usize) -> Vec<&'a str> {
+    let cuts = delimiter.matches(text).filter_map(|groups| groups.into_iter().next()?);
+    let (mut pieces, mut from) = (Vec::new(), 0);
+    for cut in cuts.filter(|cut| cut.end > 0).take(most - 1) {
+        pieces.push(&text[from..cut.start]);
+        from = cut.end;
+    }
+    pieces.push(&text[from..]);
+    pieces
+}
+
+fn side(call: &mut Call, index: usize) -> Result<Typed> {
+    let ty = Type::array(entry_at(call, 0)?[index].ty.clone(), true);
+    call.arrays(ty, move |args| {
         let entries = Elements::of(&args[0])?;
         entries.list(entries.columns[index].clone())
     })

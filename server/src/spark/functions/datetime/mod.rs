@@ -1,6 +1,7 @@
 //! The functions of dates, times, timestamps and intervals.
 
 mod argument;
+mod bucket;
 mod epoch;
 mod fields;
 mod integers;
@@ -9,7 +10,10 @@ mod shift;
 mod text;
 mod time;
 mod truncate;
+mod window;
 mod zones;
+
+pub use window::TIME_WINDOWS;
 
 use super::{Call, Function};
 use crate::error::Result;
@@ -17,6 +21,7 @@ use crate::spark::types::Type;
 use crate::spark::zone::Zone;
 
 pub const FUNCTIONS: &[&[Function]] = &[
+    bucket::FUNCTIONS,
     epoch::FUNCTIONS,
     fields::FUNCTIONS,
     make::FUNCTIONS,
@@ -24,6 +29,7 @@ pub const FUNCTIONS: &[&[Function]] = &[
     text::FUNCTIONS,
     time::FUNCTIONS,
     truncate::FUNCTIONS,
+    window::FUNCTIONS,
     zones::FUNCTIONS,
 ];
 

@@ -78,7 +78,7 @@ impl Twister {
         Self { words, at: 0 }
     }
 
-    fn word(&mut self) -> u32 {
+    pub fn word(&mut self) -> u32 {
         let (at, next) = (self.at, (self.at + 1) % WORDS);
         let joined = self.words[at] & 1 << 31 | self.words[next] & u32::MAX >> 1;
         let mut word = self.words[(at + 397) % WORDS] ^ joined >> 1 ^ ((joined & 1) * 0x9908_b0df);

@@ -1,7 +1,7 @@
 //! Mathematical functions.
 
-mod generators;
-mod random;
+pub mod generators;
+pub mod random;
 mod real;
 mod round;
 

@@ -41,7 +41,7 @@ pub const FUNCTIONS: &[Function] = &[
 /// A generator's state is remembered once in so many rows.
 const STRIDE: i64 = 4096;
 
-fn seed(call: &Call, index: usize) -> Result<i64> {
+pub fn seed(call: &Call, index: usize) -> Result<i64> {
     match call.args.get(index).map(|arg| &arg.ty) {
         None => Ok(rand::random()),
         Some(Type::Byte | Type::Short | Type::Int | Type::Long | Type::Null) => {

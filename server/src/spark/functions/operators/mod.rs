@@ -15,7 +15,7 @@ mod zeros;
 pub use comparison::require_order;
 pub use datetime::{add as add_to_instant, overflow as datetime_overflow};
 pub use pairwise::on_integers;
-pub use short_circuit::short_circuit;
+pub use short_circuit::{lazy as lazy_logic, short_circuit};
 pub use zeros::one_zero;
 
 use super::{Call, Function};

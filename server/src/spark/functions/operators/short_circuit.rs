@@ -43,7 +43,7 @@ fn lazy_filter(predicate: Expr) -> Result<Expr> {
     })
 }
 
-fn lazy(expr: Expr) -> Result<Transformed<Expr>> {
+pub fn lazy(expr: Expr) -> Result<Transformed<Expr>> {
     match expr {
         Expr::BinaryExpr(BinaryExpr { left, op: op @ (Operator::And | Operator::Or), right })
             if may_fail(&right)? =>

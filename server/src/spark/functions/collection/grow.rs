@@ -1,0 +1,75 @@
+//! Making arrays longer. The result's size is known, and checked, before it is built.
+
+use arrow::array::{ArrayRef, AsArray, UInt32Array};
+use arrow::compute::{concat, take};
+use arrow::datatypes::Int32Type;
+use itertools::Itertools;
+
+use super::array_and_element;
+use super::elements::{Elements, any_null};
+use super::search::index_of_zero;
+use crate::error::Result;
+use crate::spark::functions::{Call, Function};
+use crate::spark::typed::Typed;
+use crate::spark::types::Type;
+
+pub const FUNCTIONS: &[Function] = &[
+    Function::scalar("array_repeat", 2..=2, repeat),
+    Function::scalar("array_append", 2..=2, |call| insert_at_end(call, -1)),
+    Function::scalar("array_prepend", 2..=2, |call| insert_at_end(call, 1)),
+    Function::scalar("array_insert", 3..=3, |call| {
+        if !matches!(call.ty(1), Type::Byte | Type::Short | Type::Int | Type::Null) {
+            return Err(call.mismatch(1, "\"INT\""));
+        }
+        let (element, _) = array_and_element(call.cast_at(1, &Type::Int)?, 2)?;
+        let nullable = call.arg(0)?.nullable || call.arg(1)?.nullable;
+        Ok(call.arrays(Type::array(element, true), insert)?.nullable(nullable))
+    }),
+];
+
+fn repeat(call: &mut Call) -> Result<Typed> {
+    let ty = Type::array(call.ty(0), call.arg(0)?.nullable);
+    let repeated = call.expect_at(1, &Type::Int)?.arrays(ty, |args| {
+        let counts = args[1].as_primitive::<Int32Type>().iter();
+        let lengths = counts.map(|count| count.unwrap_or(0).max(0) as usize).collect();
+        let result = Elements::sized(lengths, args[1].logical_nulls())?;
+        result.list(take(&args[0], &result.rows(), None)?)
+    });
+    Ok(repeated?.nullable(call.arg(1)?.nullable))
+}
+
+fn insert_at_end(call: &mut Call, index: i32) -> Result<Typed> {
+    array_and_element(call, 1)?;
+    call.invoke("array_insert", vec![call.arg(0)?, Typed::literal(index, Type::Int)?, call.arg(1)?])
+}
+
+/// The new element has the index in the result. One beyond either end pads with NULLs.
+fn insert(args: &[ArrayRef]) -> Result<ArrayRef> {
+    let (old, indexes) = (Elements::of(&args[0])?, args[1].as_primitive::<Int32Type>());
+    let index = |row| indexes.values()[row];
+    let old = Elements { nulls: any_null(&[&args[0], &args[1]]), ..old };
+    let length = |(row, length): (usize, usize)| match index(row) {
+        _ if old.is_null(row) => Ok(0),
+        0 => Err(index_of_zero()),
+        index => Ok((length + 1).max(index.unsigned_abs() as usize)),
+    };
+    let lengths = old.offsets.lengths().enumerate().map(length).try_collect()?;
+    let new = Elements::sized(lengths, old.nulls.clone())?;
+    let rows = old.spans().zip(new.offsets.lengths()).enumerate();
+    let sources = rows.flat_map(|(row, (span, length))| {
+        let (from_end, distance) = (index(row) < 0, index(row).unsigned_abs() as usize);
+        let inserted = old.columns[0].len() + row;
+        (0..length).map(move |place| {
+            let place = if from_end { length - 1 - place } else { place };
+            let old_place = place - usize::from(place >= distance);
+            let source = match from_end {
+                _ if place + 1 == distance => Some(inserted),
+                true => span.clone().nth_back(old_place),
+                false => span.clone().nth(old_place),
+            };
+            source.map(|source| source as u32)
+        })
+    });
+    let values = concat(&[&old.columns[0], &args[2]])?;
+    new.list(take(&values, &sources.collect::<UInt32Array>(), None)?)
+}

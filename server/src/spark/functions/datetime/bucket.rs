@@ -1,0 +1,39 @@
+//! `time_bucket`: the start of a timestamp's span, when time is cut into equal spans.
+
+use super::any_timestamp;
+use super::integers::unary;
+use super::shift::Unit;
+use crate::error::Result;
+use crate::spark::functions::{Call, Function};
+use crate::spark::typed::Typed;
+use crate::spark::types::Type;
+use crate::spark::value::Value;
+use crate::spark::zone::{MICROS_PER_DAY, Zone};
+
+pub const FUNCTIONS: &[Function] = &[Function::scalar("time_bucket", 2..=3, time_bucket)];
+
+fn time_bucket(call: &mut Call) -> Result<Typed> {
+    let (zone, ty) = (any_timestamp(call, 1)?, call.ty(1));
+    call.default(2, zone.to_instant(0), ty.clone())?.expect_at(2, &ty)?;
+    let unit = match call.ty(0) {
+        Type::YearMonth(..) => Unit::Months,
+        Type::DayTime(..) | Type::Null => Unit::Micros,
+        _ => return Err(call.mismatch(0, "\"INTERVAL\"")),
+    };
+    let (Value::Int(size), Value::Int(origin)) = (call.constant(0)?, call.constant(2)?) else {
+        return Typed::literal(Value::Null, ty);
+    };
+    if size <= 0 {
+        let detail = "The size of a bucket must be positive.";
+        return Err(call.type_error("DATATYPE_MISMATCH.VALUE_OUT_OF_RANGE", detail));
+    }
+    let unit = unit(size);
+    let zone = if matches!(unit, Unit::Micros(..MICROS_PER_DAY)) { Zone::UTC } else { zone };
+    call.named(call.column_name()).args.swap(1, 2);
+    unary(call, "time_bucket", ty, move |instant| {
+        // Short months and changes of offset put the count out by at most one.
+        let near = unit.between(zone.to_local(origin), zone.to_local(instant))?;
+        let starts = [1, 0, -1, -2].map(|off| unit.add(near.checked_add(off)?, origin, zone));
+        starts.into_iter().flatten().find(|start| *start <= instant)
+    })
+}

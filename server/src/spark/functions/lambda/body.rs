@@ -1,0 +1,140 @@
+//! A lambda's body, computed for many elements at once.
+//!
+//! What the body reads from its row (a column, an aggregate, an outer lambda's parameter) is
+//! captured: it becomes an argument of the kernel, where the planner can see it, and is repeated
+//! for each element. All else stays inside, so that it is computed only for elements that exist.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+
+use arrow::array::{
+    Array, ArrayRef, RecordBatch, RecordBatchOptions, UInt32Array, new_empty_array,
+};
+use arrow::compute::{concat, take};
+use arrow::datatypes::{Field, Schema, SchemaRef};
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::logical_expr::{Expr, ident};
+use datafusion::physical_expr::PhysicalExpr;
+use itertools::Itertools;
+
+use crate::error::{Error, Result};
+use crate::spark::constant;
+use crate::spark::functions::position::is_position;
+use crate::spark::functions::{Call, Lambda};
+use crate::spark::kernel::Kernel;
+use crate::spark::typed::Typed;
+use crate::spark::types::Type;
+
+/// A captured array is copied for each element, so elements are taken this many at a time.
+const ELEMENTS_AT_ONCE: usize = 8192;
+
+/// The arguments of a higher-order function's kernel: the call's own, then the captures.
+pub struct Arguments {
+    values: Vec<Typed>,
+    bodies: Vec<Expr>,
+}
+
+impl Arguments {
+    /// Starts with the first `count` arguments of the call.
+    pub fn of(call: &Call, count: usize) -> Self {
+        Self { values: call.args.iter().take(count).cloned().collect(), bodies: Vec::new() }
+    }
+
+    pub fn capture(&mut self, Lambda { parameters, body }: Lambda) -> Result<Body> {
+        let (first, mut captured) = (self.values.len(), Vec::new());
+        let expr = body.expr.transform_down(|node| {
+            if !belongs_to_row(&node, &parameters) {
+                return Ok(Transformed::no(node));
+            }
+            let index = captured.iter().position(|known| *known == node).unwrap_or_else(|| {
+                captured.push(node);
+                captured.len() - 1
+            });
+            Ok(Transformed::new(ident(capture_name(first + index)), true, TreeNodeRecursion::Jump))
+        });
+        let expr = expr?.data;
+        self.values.extend(captured.into_iter().map(|expr| Typed::new(expr, Type::Null, false)));
+        self.bodies.push(expr.clone());
+        let captures = first..self.values.len();
+        Ok(Body { expr, ty: body.ty, parameters, captures, compiled: OnceLock::new() })
+    }
+
+    /// The result may be NULL when one of the call's own arguments may.
+    pub fn run(
+        self,
+        call: &Call,
+        ty: Type,
+        compute: impl Fn(&[ArrayRef]) -> Result<ArrayRef> + Send + Sync + 'static,
+    ) -> Typed {
+        // A kernel prints only its name, so the text of a body does not identify it.
+        let mut hasher = DefaultHasher::new();
+        self.bodies.hash(&mut hasher);
+        let kernel = Kernel::arrays(call.name, ty, compute).keyed(hasher.finish());
+        let varies = self.bodies.iter().any(Expr::is_volatile);
+        if varies { kernel.volatile() } else { kernel }.call(self.values)
+    }
+}
+
+fn belongs_to_row(node: &Expr, parameters: &[String]) -> bool {
+    match node {
+        Expr::Column(column) => !parameters.contains(&column.name),
+        _ => is_position(node) || constant::reads_row(node),
+    }
+}
+
+fn capture_name(index: usize) -> String {
+    format!("#capture{index}")
+}
+
+pub struct Body {
+    expr: Expr,
+    ty: Type,
+    parameters: Vec<String>,
+    /// Where its captures lie among the kernel's arguments.
+    captures: Range<usize>,
+    /// The types of the captures are known only once the first batch arrives.
+    compiled: OnceLock<Result<(SchemaRef, Arc<dyn PhysicalExpr>)>>,
+}
+
+impl Body {
+    /// `offered` has a column for each parameter that the lambda could declare, and `rows` says
+    /// which row of `args` each element belongs to.
+    pub fn evaluate(
+        &self,
+        offered: &[ArrayRef],
+        rows: &UInt32Array,
+        args: &[ArrayRef],
+    ) -> Result<ArrayRef> {
+        let part = |start: usize| {
+            let length = ELEMENTS_AT_ONCE.min(rows.len() - start);
+            let (rows, own) =
+                (rows.slice(start, length), offered.iter().take(self.parameters.len()));
+            let captured = args[self.captures.clone()].iter().map(|arg| take(arg, &rows, None));
+            let columns = own.map(|column| Ok(column.slice(start, length))).chain(captured);
+            self.evaluate_batch(columns.try_collect()?, length)
+        };
+        let parts: Vec<_> = (0..rows.len()).step_by(ELEMENTS_AT_ONCE).map(part).try_collect()?;
+        match &parts[..] {
+            [] => Ok(new_empty_array(&self.ty.arrow())),
+            _ => Ok(concat(&parts.iter().map(ArrayRef::as_ref).collect_vec())?),
+        }
+    }
+
+    fn evaluate_batch(&self, columns: Vec<ArrayRef>, length: usize) -> Result<ArrayRef> {
+        let compiled = self.compiled.get_or_init(|| {
+            let names =
+                self.parameters.iter().cloned().chain(self.captures.clone().map(capture_name));
+            let fields =
+                names.zip(&columns).map(|(name, c)| Field::new(name, c.data_type().clone(), true));
+            let schema = Arc::new(Schema::new(fields.collect_vec()));
+            let compiled =
+                constant::compile(self.expr.clone(), Arc::new(schema.clone().try_into()?))?;
+            Ok((schema, compiled))
+        });
+        let (schema, compiled) = compiled.as_ref().map_err(Error::clone)?;
+        let options = RecordBatchOptions::new().with_row_count(Some(length));
+        let batch = RecordBatch::try_new_with_options(schema.clone(), columns, &options)?;
+        Ok(compiled.evaluate(&batch)?.into_array(length)?)
+    }
+}
