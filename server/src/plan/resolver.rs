@@ -19,6 +19,7 @@ use crate::spark::types::{Field, Type};
 
 /// From this many input rows, a plan is spread over the cores.
 const PARALLEL_ROWS: usize = 100_000;
+const TINY_ROWS: usize = 100;
 
 pub struct Resolver<'a> {
     pub job: &'a Job,
@@ -61,6 +62,11 @@ impl<'a> Resolver<'a> {
     pub fn state(&self) -> &SessionState {
         let engine = &self.session.engine;
         if self.input_rows.get() < PARALLEL_ROWS { &engine.serial } else { &engine.parallel }
+    }
+
+    /// Whether all that has been read so far could have been typed by hand.
+    pub fn has_tiny_input(&self) -> bool {
+        self.input_rows.get() <= TINY_ROWS
     }
 
     /// Counts rows that the request reads.

@@ -125,8 +125,9 @@ impl Resolver<'_> {
             rows = Kernel::rows("outer", rows.ty.clone(), at_least_one).call([rows]);
         }
         let may_be_null = outer || matches!(rows.ty, Type::Array(_, true));
-        let row =
-            Typed::new(Expr::Unnest(expr::Unnest::new(rows.expr)), (*row).clone(), may_be_null);
+        // The alias tells two equal generators apart, so that each multiplies the rows.
+        let list = self.scratch("generator").define(rows.expr);
+        let row = Typed::new(Expr::Unnest(expr::Unnest::new(list)), (*row).clone(), may_be_null);
         Ok(extract::fields(&row).into_iter().map(Item::from).collect())
     }
 

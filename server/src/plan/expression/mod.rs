@@ -21,7 +21,7 @@ use crate::spark::cast::{Mode, cast};
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
 use crate::spark::value::Value;
-use crate::spark::{coercion, constant, extract, text};
+use crate::spark::{constant, extract, text};
 use crate::sql;
 
 /// One key of a sort.
@@ -154,15 +154,12 @@ impl Resolver<'_> {
 
     /// Resolves the condition of a filter or a join, which raises `condition` if it is not boolean.
     pub fn predicate(&self, value: Typed, condition: &'static str) -> Result<Expr> {
-        let acceptable = matches!(value.ty, Type::Boolean | Type::Null)
-            || value.ty == Type::String
-                && coercion::implicit(&value.ty, &Type::Boolean, self.settings);
-        if !acceptable {
+        if value.ty != Type::Boolean {
             let (name, ty) = (&value.name, value.ty.sql());
             let message = format!("The condition \"{name}\" of type \"{ty}\" is not a boolean.");
             return Err(Error::analysis(condition, message));
         }
-        Ok(self.cast(value, &Type::Boolean)?.expr)
+        Ok(value.expr)
     }
 
     pub fn sort_key(&self, order: &ex::SortOrder, names: Names) -> Result<SortKey> {

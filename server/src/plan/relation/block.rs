@@ -162,7 +162,7 @@ impl Resolver<'_> {
                 let Expr::Unnest(rows) = part else {
                     return Err(Error::internal("A generator is not an unnest."));
                 };
-                frame = unnest(frame, &column, *rows.expr)?;
+                frame = unnest(frame, &column, rows.expr.unalias())?;
             }
         }
         Ok(frame)

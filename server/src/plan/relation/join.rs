@@ -84,6 +84,31 @@ impl Resolver<'_> {
     pub(super) fn join(&self, message: &pb::Join, natural: bool) -> Result<Frame> {
         let (left, right) = (self.input(&message.left)?, self.input(&message.right)?);
         let kind = join_type(message.join_type());
+        if !self.has_tiny_input() || !self.outer.borrow().is_empty() {
+            return self.join_frames(message, natural, left, right);
+        }
+        // A join promises no order, but people expect a small example to print as it does in Spark.
+        let ((left, first), (right, second)) = (self.number_rows(left)?, self.number_rows(right)?);
+        let positions = match kind {
+            JoinType::Right => vec![second, first],
+            JoinType::LeftSemi | JoinType::LeftAnti => vec![first],
+            _ => vec![first, second],
+        };
+        let mut joined = self.join_frames(message, natural, left, right)?;
+        for position in &positions {
+            joined = joined.carry(&position.expr())?;
+        }
+        joined.sort(positions.iter().map(|position| position.expr().sort(true, false)).collect())
+    }
+
+    fn join_frames(
+        &self,
+        message: &pb::Join,
+        natural: bool,
+        left: Frame,
+        right: Frame,
+    ) -> Result<Frame> {
+        let kind = join_type(message.join_type());
         if natural {
             let names = left.columns.iter().map(|column| column.field.name.clone()).unique();
             let shared = |name: &String| {

@@ -1,6 +1,5 @@
 //! Relations that choose and order rows: filter, sort, limit and offset.
 
-use datafusion::logical_expr::Expr;
 use itertools::Itertools;
 use sparkgres_proto as pb;
 use sparkgres_proto::relation::RelType;
@@ -40,12 +39,10 @@ impl Resolver<'_> {
             let message = format!("The condition \"{name}\" holds an aggregate. Use HAVING.");
             return Err(Error::analysis("INVALID_WHERE_CONDITION", message));
         }
-        if contains(&expr, |node| is_window(node) || matches!(node, Expr::Unnest(_))) {
-            let message = format!(
-                "It is not allowed to use window functions inside WHERE clause: \"{name}\". \
-                 Compute it as a column first."
-            );
-            return Err(Error::analysis("UNSUPPORTED_EXPR_FOR_OPERATOR", message));
+        if contains(&expr, is_window) {
+            let message =
+                format!("A filter cannot hold the window \"{name}\". Make it a column first.");
+            return Err(Error::analysis("WINDOW_FUNCTION_NOT_ALLOWED_IN_CLAUSE", message));
         }
         let frame = self.provide_position(frame.carry(&expr)?, [&mut expr])?;
         self.filter_rows(frame, expr)

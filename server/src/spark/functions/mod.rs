@@ -13,6 +13,8 @@ mod generator;
 pub mod grouping;
 mod hash;
 mod lambda;
+#[cfg(test)]
+mod manual;
 mod matching;
 mod math;
 mod misc;

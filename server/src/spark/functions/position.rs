@@ -1,6 +1,7 @@
 //! Functions of a row's place in its partition.
 
-use datafusion::logical_expr::{Expr, cast, lit};
+use datafusion::functions_window::expr_fn::row_number;
+use datafusion::logical_expr::{Expr, ExprFunctionExt, cast, lit};
 
 use super::Function;
 use crate::error::Error;
@@ -15,6 +16,10 @@ const MARKER: &str = "row_position";
 
 pub const FUNCTIONS: &[Function] = &[
     Function::scalar("monotonically_increasing_id", 0..=0, |_| Ok(position())),
+    Function::scalar("distributed_sequence_id", 0..=0, |_| {
+        let number = row_number().order_by(vec![position().expr.sort(true, true)]).build()?;
+        Ok(Typed::new(cast(number, Type::Long.arrow()) - lit(1_i64), Type::Long, false))
+    }),
     Function::scalar("spark_partition_id", 0..=0, |call| {
         call.named("SPARK_PARTITION_ID()");
         let partition = position().expr / lit(1_i64 << ROW_BITS);
