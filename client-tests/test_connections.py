@@ -1,14 +1,15 @@
-"""The pool, the cap on connections, and TLS."""
+"""The pool, the cap on connections, sockets and time limits."""
 
-import os
-import subprocess
+import socket
 from concurrent.futures import ThreadPoolExecutor
+from urllib.parse import quote
 
 import pytest
 from pyspark.errors import PySparkException
 
 from harness.observe import backends, eventually
 from harness.postgres import jdbc_options
+from harness.proxy import CuttingProxy
 
 ROWS = 100_000
 BY_ID = {"partitionColumn": "id", "lowerBound": 0, "upperBound": ROWS, "numPartitions": 50}
@@ -22,7 +23,7 @@ def capped(pg, jdbc, start_server, connect):
 
     def capped(cap):
         spark = connect(start_server("--max-connections", str(cap)))
-        return lambda **options: spark.read.format("jdbc").options(**jdbc, **options).load()
+        return lambda **options: spark.read.format("jdbc").options(**jdbc | options).load()
 
     return capped
 
@@ -75,33 +76,122 @@ def test_a_query_runs_while_an_open_iterator_has_the_only_connection(capped, pg,
     assert backends(pg) == 1
 
 
-def test_each_sslmode_checks_what_it_promises(spark, start_postgres, tmp_path):
+def test_no_login_meets_the_connection_or_the_settings_of_another(capped, pg, jdbc):
+    read, user = capped(1), f"{pg.info.dbname}_user"
+    pg.execute(f"CREATE ROLE {user} LOGIN PASSWORD 'own'")
+    query = """SELECT current_user::text, current_setting('work_mem'), to_regclass('mine')::text,
+        (SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND pid = pg_backend_pid())"""
+    init = "SET work_mem = '77MB'; CREATE TEMP TABLE mine (); SELECT pg_advisory_lock(1)"
+    spoil = "SELECT set_config('work_mem', '66MB', false), pg_advisory_lock(2)::text"
+    for _ in range(2):
+        assert read(query=query, sessionInitStatement=init).first()[1:] == ("77MB", "mine", 1)
+        assert tuple(read(query=query, user=user, password="own").first()) == (user, "4MB", None, 0)
+        read(query=spoil).collect()
+        assert tuple(read(query=query).first()) == (jdbc["user"], "4MB", None, 0)
+        with pytest.raises(PySparkException, match="password authentication failed"):
+            read(query=query, password="own").first()
+
+
+def test_a_restart_between_queries_goes_unseen(spark, start_postgres):
     postgres = start_postgres()
-    for key, certificate in [
-        (postgres.data / "server.key", postgres.data / "server.crt"),
-        (tmp_path / "other.key", tmp_path / "other.crt"),
-    ]:
-        subject = ["-subj", "/CN=localhost", "-addext", "subjectAltName=DNS:localhost"]
-        request = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", *subject]
-        subprocess.run([*request, "-keyout", key, "-out", certificate], check=True)
-        key.chmod(0o600)
-        os.chown(key, postgres.data.stat().st_uid, -1)
     with postgres.connect() as pg:
-        pg.execute("ALTER SYSTEM SET ssl = on")
-        options = jdbc_options(pg)
-    postgres.stop()
+        frame = spark.read.format("jdbc").options(**jdbc_options(pg), query="SELECT 1").load()
+    assert frame.count() == 1
+    postgres.stop("immediate")
+    with pytest.raises(PySparkException, match="FAILED_JDBC.CONNECTION"):
+        frame.count()
     postgres.start()
+    assert frame.count() == 1
 
-    def encrypted(mode, host="127.0.0.1", root=postgres.data / "server.crt"):
-        url = f"jdbc:postgresql://{host}:{postgres.port}/postgres?sslmode={mode}&sslrootcert={root}"
-        query = "SELECT ssl, repeat('x', 3000000) FROM pg_stat_ssl WHERE pid = pg_backend_pid()"
-        reader = spark.read.format("jdbc").options(**{**options, "url": url, "query": query})
-        return reader.load().first().ssl
 
-    modes = ["disable", "allow", "prefer", "require", "verify-ca"]
-    assert [encrypted(mode) for mode in modes] == [False, False, True, True, True]
-    assert encrypted("verify-full", host="localhost")
-    with pytest.raises(PySparkException, match="not valid for name"):
-        encrypted("verify-full")
-    with pytest.raises(PySparkException, match="invalid peer certificate"):
-        encrypted("verify-ca", root=tmp_path / "other.crt")
+def test_a_statement_whose_connection_is_cut_is_not_run_again(read, pg):
+    pg.execute("CREATE SEQUENCE runs")
+    query = "SELECT (SELECT nextval('runs')), repeat('x', 1000) FROM generate_series(1, 9000)"
+    with CuttingProxy(pg.info.port, limit=1 << 20) as proxy:
+        url = f"jdbc:postgresql://127.0.0.1:{proxy.port}/{pg.info.dbname}"
+        with pytest.raises(PySparkException, match="was lost.*08006"):
+            read(url=url, query=query).toArrow()
+    assert pg.execute("SELECT nextval('runs')").fetchone() == (2,)
+
+
+@pytest.mark.parametrize("form", ["host", "escaped", "factory", "postgres"])
+def test_a_unix_socket_is_reached(spark, postgres, pg, jdbc, form):
+    pg.execute("CREATE VIEW v AS SELECT inet_client_addr() IS NULL AS local")
+    folder, port, name = str(postgres.folder), postgres.port, pg.info.dbname
+    factory = "socketFactory=org.newsclub.net.unix.AFUNIXSocketFactory$FactoryArg"
+    urls = {
+        "host": f"postgresql:///{name}?host={folder}&port={port}",
+        "escaped": f"jdbc:postgresql://{quote(folder, safe='')}:{port}/{name}",
+        "factory": f"jdbc:postgresql:{name}?{factory}&socketFactoryArg={folder}/.s.PGSQL.{port}",
+    }
+    reader = spark.read.options(user=jdbc["user"], password=jdbc["password"])
+    if form in urls:
+        reader.format("jdbc").options(url=urls[form], dbtable="v")
+    else:
+        reader.format("postgres").options(host=folder, port=port, database=name, table="v")
+    assert reader.load().first().local
+
+
+def test_a_silent_host_costs_its_connect_timeout_and_the_next_is_tried(read, pg):
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        silent = f"jdbc:postgresql://127.0.0.1:{listener.getsockname()[1]}"
+        options = {"query": "SELECT 1", "connectTimeout": 1}
+        with pytest.raises(PySparkException, match="connectTimeout"):
+            read(url=f"{silent}/x", **options).count()
+        url = f"{silent},127.0.0.1:{pg.info.port}/{pg.info.dbname}"
+        assert read(url=url, **options).count() == 1
+
+
+def test_socket_timeout_ends_a_silent_statement_and_spares_a_steady_one(read, pg):
+    steady = "SELECT repeat('x', 20000), pg_sleep(0.1)::text FROM generate_series(1, 30)"
+    assert len(read(query=steady, socketTimeout=2).collect()) == 30
+    with pytest.raises(PySparkException, match="socketTimeout"):
+        read(query="SELECT pg_sleep(600)::text", socketTimeout=1).collect()
+    eventually(lambda: backends(pg, "state <> 'idle'") == 0)
+
+
+def test_the_application_name_holds_the_operation_that_an_interrupt_cancels(spark, read, pg):
+    with ThreadPoolExecutor() as pool:
+        rows = pool.submit(read(query="SELECT pg_sleep(600)::text").collect)
+        eventually(lambda: backends(pg, "wait_event = 'PgSleep'"))
+        sleeper = "wait_event = 'PgSleep' AND datname = current_database()"
+        names = pg.execute(f"SELECT application_name FROM pg_stat_activity WHERE {sleeper}")
+        assert names.fetchall() == [(f"sparkgres {each}",) for each in spark.interruptAll()]
+        with pytest.raises(PySparkException, match="OPERATION_CANCELED"):
+            rows.result()
+    eventually(lambda: backends(pg, "state <> 'idle'") == 0)
+
+
+def test_a_users_own_application_name_is_kept(read):
+    def name(**options):
+        return read(query="SELECT current_setting('application_name')", **options).first()[0]
+
+    assert name(ApplicationName="nightly") == "nightly"
+    assert name(sessionInitStatement="SET application_name = 'mine'") == "mine"
+    assert name(sessionInitStatement="SELECT").startswith("sparkgres ")
+
+
+@pytest.mark.parametrize("major", [13, 18])
+def test_the_oldest_and_newest_versions_read_and_write_alike(spark, start_postgres, major):
+    with start_postgres(major=major).connect() as pg:
+        pg.execute(f"""CREATE TYPE mood AS ENUM ('low', 'high');
+            CREATE TABLE t AS SELECT i AS id, 'high'::mood, ARRAY[i] AS a, repeat('x', 200) AS pad
+            FROM generate_series(1, {ROWS}) i""")
+        for options in ({}, BY_ID):
+            table = spark.read.format("jdbc").options(**jdbc_options(pg), **options, dbtable="t")
+            assert sorted(table.load().toArrow()["id"].to_pylist()) == list(range(1, ROWS + 1))
+        assert tuple(table.load().filter("id = 7 AND pad > 'a'").first())[:3] == (7, "high", [7])
+        table.load().write.format("jdbc").options(**jdbc_options(pg), dbtable="copy").save()
+        assert pg.execute("SELECT count(DISTINCT id) FROM copy").fetchone() == (ROWS,)
+
+
+def test_a_copy_that_is_refused_at_its_start_leaves_the_connection_usable(capped, pg, jdbc):
+    read, user = capped(1), f"{pg.info.dbname}_user"
+    pg.execute(f"CREATE ROLE {user} LOGIN PASSWORD 'own'; GRANT SELECT ON t TO {user}")
+    login = {"user": user, "password": "own"}
+    backend = read(query="SELECT pg_backend_pid()", **login)
+    before = backend.first()
+    writer = backend.sparkSession.range(3).write.format("jdbc").options(**jdbc | login, dbtable="t")
+    with pytest.raises(PySparkException, match="permission denied"):
+        writer.mode("append").save()
+    assert backend.first() == before

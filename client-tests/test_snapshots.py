@@ -89,3 +89,33 @@ def test_a_killed_backend_is_never_a_short_result(read):
     with pytest.raises(PySparkException, match="terminating connection"):
         read(query=f"SELECT pad, {dies} AS dies FROM t").toArrow()
     assert read(dbtable="t").count() == ROWS
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ("ALTER TABLE t ALTER id TYPE real", "type of column `id` changed"),
+        ("ALTER TABLE t DROP id", '"id" does not exist'),
+        ("TRUNCATE t; INSERT INTO t VALUES (1)", "table t was truncated"),
+        ("ALTER TABLE t ALTER version TYPE bigint", "`version` changed|table t was truncated"),
+        ("CREATE TABLE u AS TABLE t; DROP TABLE t; ALTER TABLE u RENAME TO t", "t was truncated"),
+        ("ALTER TABLE t ADD more int; CREATE INDEX ON t (id); DELETE FROM t", None),
+    ],
+)
+def test_a_table_changed_before_it_is_read_gives_its_rows_or_an_error(read, pg, change, cause):
+    # A join reads its small side first. That side has the snapshot, and waits while t is changed.
+    pg.execute("SELECT pg_advisory_lock(1)")
+    gate = read(query="SELECT length(pg_advisory_lock_shared(1)::text) AS zero")
+    joined = gate.crossJoin(read(dbtable="t", numPartitions=1)).select("zero", "id")
+    with ThreadPoolExecutor() as pool:
+        rows = pool.submit(lambda: joined.toArrow().num_rows)
+        eventually(lambda: backends(pg, "wait_event = 'advisory'"))
+        try:
+            pg.execute(f"SET lock_timeout = '10s'; {change}")
+        finally:
+            pg.execute("SELECT pg_advisory_unlock(1)")
+        if cause is None:
+            assert rows.result() == ROWS
+        else:
+            with pytest.raises(PySparkException, match=cause):
+                rows.result()

@@ -1,19 +1,19 @@
 """A throwaway PostgreSQL on a free port of the loopback address."""
 
 import os
-import pwd
 import shutil
 import socket
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from typing import Any
 
 import psycopg
 from psycopg import sql
 
+from harness.daemon import hand_over, identity
 from harness.postgres_binaries import installation
+from harness.system_packages import programs
 
 DEFAULT_MAJOR = int(os.environ.get("SPARKGRES_TEST_POSTGRES", "17"))
 
@@ -38,10 +38,9 @@ class Postgres:
     password = "secret"
 
     def __init__(self, major: int = DEFAULT_MAJOR, **settings: object) -> None:
-        self._installation = installation(major)
+        self._major = major
         self._settings = settings
-        # PostgreSQL refuses to run as root.
-        self._owner = pwd.getpwnam("nobody") if os.geteuid() == 0 else None
+        self._env = {"PATH": os.defpath, "LC_ALL": "C"}
         self.port = free_port()
 
     def __enter__(self) -> "Postgres":
@@ -49,7 +48,10 @@ class Postgres:
         self.folder = Path(tempfile.mkdtemp(prefix="sparkgres-postgres-", dir="/tmp"))
         self.data = self.folder / "data"
         try:
+            self._bin = self._install()
+            hand_over(self.folder)
             self._initialise()
+            self._configure()
             self.start()
         except BaseException:
             self.__exit__()
@@ -66,6 +68,22 @@ class Postgres:
 
     def stop(self, mode: str = "fast") -> None:
         self._run("pg_ctl", "stop", "--wait", "-D", self.data, "-m", mode)
+
+    def reconfigure(self, rules: list[str] | None = None, **settings: object) -> None:
+        """Restarts with more settings, and with `rules` at the top of pg_hba.conf."""
+        self._settings |= settings
+        self._configure()
+        hba = self.data / "pg_hba.conf"
+        hba.write_text("\n".join([*(rules or []), hba.read_text()]))
+        self.stop()
+        self.start()
+
+    def put(self, file: Path) -> Path:
+        """Copies a key or certificate to where PostgreSQL, and only it, can read it."""
+        copy = Path(shutil.copy(file, self.folder))
+        copy.chmod(0o600)
+        hand_over(copy)
+        return copy
 
     def log(self) -> str:
         path = self.folder / "log"
@@ -93,18 +111,23 @@ class Postgres:
         with self.connect() as admin:
             admin.execute(sql.SQL("DROP DATABASE {} WITH (FORCE)").format(sql.Identifier(name)))
 
+    def _install(self) -> Path:
+        """The folder of its programs."""
+        folder = installation(self._major)
+        if identity():
+            # The cache is in root's home, which the owner cannot enter.
+            folder = shutil.copytree(folder, self.folder / "installation", symlinks=True)
+        return folder / "bin"
+
     def _initialise(self) -> None:
         password_file = self.folder / "password"
         password_file.write_text(self.password)
-        if self._owner:
-            # The cache is in root's home, which the owner cannot enter.
-            copy = self.folder / "installation"
-            self._installation = shutil.copytree(self._installation, copy, symlinks=True)
-            for path in (self.folder, *self.folder.rglob("*")):
-                os.lchown(path, self._owner.pw_uid, self._owner.pw_gid)
+        hand_over(password_file)
         locale = "en_US.UTF-8" if sys.platform == "darwin" else "C.UTF-8"
         login = ["--auth=scram-sha-256", f"--username={self.user}", f"--pwfile={password_file}"]
         self._run("initdb", "--no-sync", "-E", "UTF8", f"--locale={locale}", *login, self.data)
+
+    def _configure(self) -> None:
         settings = {
             "port": self.port,
             "listen_addresses": self.host,
@@ -118,17 +141,40 @@ class Postgres:
             file.writelines(f"{name} = '{value}'\n" for name, value in settings.items())
 
     def _run(self, program: str, *arguments: str | Path) -> None:
-        identity: dict[str, Any] = {}
-        if self._owner:
-            identity = {"user": self._owner.pw_uid, "group": self._owner.pw_gid, "extra_groups": []}
         result = subprocess.run(
-            [self._installation / "bin" / program, *arguments],
+            [self._bin / program, *arguments],
             cwd=self.folder,
-            env={"PATH": os.defpath, "LC_ALL": "C"},
+            env=self._env,
             stdin=subprocess.DEVNULL,
             capture_output=True,
             text=True,
-            **identity,
+            **identity(),
         )
         if result.returncode:
             raise RuntimeError(f"{program} failed:\n{result.stdout}{result.stderr}{self.log()}")
+
+
+class Standby(Postgres):
+    """A hot standby that streams from `primary`, which is restarted to be copied."""
+
+    def __init__(self, primary: Postgres) -> None:
+        login = f"user={primary.user} password={primary.password}"
+        source = f"host={primary.host} port={primary.port} {login}"
+        super().__init__(primary._major, primary_conninfo=source, hot_standby_feedback="on")
+        self._primary = primary
+
+    def _initialise(self) -> None:
+        self._primary.stop()
+        shutil.copytree(self._primary.data, self.data)
+        self._primary.start()
+        (self.data / "standby.signal").touch()
+        hand_over(self.data)
+
+
+class GssPostgres(Postgres):
+    """The system's PostgreSQL, which unlike the others is built with GSSAPI."""
+
+    def _install(self) -> Path:
+        installed = programs(["initdb"], ["postgresql"]).copied_into(self.folder)
+        self._env |= {**installed.env(), "KRB5RCACHEDIR": str(self.folder)}
+        return Path(installed.path("initdb")).resolve().parent

@@ -14,7 +14,7 @@ use scopeguard::ScopeGuard;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
-use super::connection::Connection;
+use super::connection::{Connection, Destination, Route};
 use super::options::{Address, Login};
 use crate::error::Result;
 
@@ -149,8 +149,8 @@ impl Database {
         Slot { database: Arc::clone(self), permit }
     }
 
-    async fn connection(&self, login: &Arc<Login>) -> Result<Connection> {
-        while let Some((mut connection, since)) = self.take_idle(login) {
+    async fn connection(&self, login: &Arc<Login>, to: &Destination<'_>) -> Result<Connection> {
+        while let Some((mut connection, since)) = self.take_idle(login, to) {
             if since.elapsed() < JUST_USED || connection.ping().await {
                 return Ok(connection);
             }
@@ -158,12 +158,14 @@ impl Database {
         if let Some(connection) = self.take_surplus() {
             connection.close().await;
         }
-        Connection::open(login).await
+        Connection::open(login, to).await
     }
 
-    fn take_idle(&self, login: &Arc<Login>) -> Option<(Connection, Instant)> {
+    fn take_idle(&self, login: &Arc<Login>, to: &Destination<'_>) -> Option<(Connection, Instant)> {
         let mut idle = self.idle.lock();
-        let newest = idle.iter().rposition(|(connection, _)| connection.login() == login)?;
+        let newest = idle
+            .iter()
+            .rposition(|(connection, _)| connection.login() == login && to.admits(connection))?;
         Some(idle.remove(newest))
     }
 
@@ -180,16 +182,22 @@ pub struct Slot {
 }
 
 impl Slot {
-    /// A live connection on which the login's init statement has run.
-    pub async fn connect(self, login: &Arc<Login>, timeout: Option<Duration>) -> Result<Pooled> {
-        let connection = self.database.connection(login).await?;
+    /// A live connection on which the login's init statement has run. With a `route`, it is to that
+    /// very server.
+    pub async fn connect(
+        self,
+        login: &Arc<Login>,
+        route: Option<&Route>,
+        timeout: Option<Duration>,
+    ) -> Result<Pooled> {
+        let connection = self.database.connection(login, &Destination::new(login, route)).await?;
         let _busy = self.database.busy.enter();
         let held = Held { connection, needs_reset: false, until_reset: None, _busy, slot: self };
         let mut pooled: Pooled = scopeguard::guard(held, Held::give_back);
         pooled.connection.set_query_timeout(timeout);
         if let Some(statement) = &login.init_statement {
             pooled.needs_reset = true;
-            pooled.connection.query(statement).await.map_err(|error| {
+            pooled.connection.initialize(statement).await.map_err(|error| {
                 error.map_message(|cause| format!("The `sessionInitStatement` failed. {cause}"))
             })?;
         }

@@ -7,6 +7,10 @@ mod certificate;
 mod copy;
 mod driver;
 mod errors;
+mod gssapi;
+mod hosts;
+mod kerberos;
+mod session;
 mod socket;
 mod startup;
 mod tls;
@@ -22,21 +26,14 @@ use tokio_postgres::{Client, SimpleQueryMessage};
 
 use self::copy::Transfer;
 use self::driver::Driver;
-use self::socket::Peer;
+pub use self::hosts::{Destination, Route};
 use self::tls::Negotiated;
 use self::wire::Wire;
-use super::options::Login;
-use super::sql::Literal;
+use super::options::{Login, Target};
 use crate::error::{Error, Result};
 
 /// How long a server may take to answer a ping, a cancel request or a goodbye.
 const COURTESY: Duration = Duration::from_secs(5);
-
-/// What `DISCARD ALL` does, in a form that can share a message with the end of a transaction. A
-/// pooler gives the backend to somebody else as soon as that message is answered.
-const DISCARD: &str = "CLOSE ALL; SET SESSION AUTHORIZATION DEFAULT; RESET ALL; DEALLOCATE ALL; \
-                       UNLISTEN *; SELECT pg_catalog.pg_advisory_unlock_all(); DISCARD TEMP; \
-                       DISCARD SEQUENCES";
 
 /// A row in text format.
 pub type Row = Vec<Option<String>>;
@@ -63,11 +60,13 @@ pub struct Connection {
     driver: Driver,
     copy: Option<Transfer>,
     login: Arc<Login>,
-    peer: Peer,
+    route: Route,
     server: Server,
     opened: Instant,
     /// Whether a pooler such as PgBouncer stands between us and the backend.
     behind_pooler: bool,
+    /// Whether a transaction is kept open, so that the pooler leaves us the same backend.
+    pinned: bool,
     /// Whether a statement may still be running.
     busy: bool,
 }
@@ -75,6 +74,14 @@ pub struct Connection {
 impl Connection {
     pub fn login(&self) -> &Arc<Login> {
         &self.login
+    }
+
+    pub fn route(&self) -> &Route {
+        &self.route
+    }
+
+    pub fn is_behind_pooler(&self) -> bool {
+        self.behind_pooler
     }
 
     pub fn server(&self) -> Server {
@@ -107,7 +114,8 @@ impl Connection {
     /// Runs statements, and returns the rows of them all.
     pub async fn query(&mut self, sql: &str) -> Result<Vec<Row>> {
         self.start(&[sql])?;
-        let messages = self.driver.run(self.client.simple_query(sql)).await;
+        let sql = self.keeping_backend(sql);
+        let messages = self.driver.run(self.client.simple_query(&sql)).await;
         let messages = self.unless_failed(messages).await?;
         self.busy = false;
         let rows = messages.iter().filter_map(|message| match message {
@@ -140,9 +148,15 @@ impl Connection {
         described
     }
 
-    /// Whether the server still answers.
+    /// Whether the server still answers, and is still of the kind that the login insists on.
     pub async fn ping(&mut self) -> bool {
-        matches!(tokio::time::timeout(COURTESY, self.query("")).await, Ok(Ok(_)))
+        let check = async {
+            match self.login.address.target {
+                Target::Only(_) => self.is_on_target().await,
+                _ => self.query("").await.map(|_| true),
+            }
+        };
+        matches!(tokio::time::timeout(COURTESY, check).await, Ok(Ok(true)))
     }
 
     /// Cancels the statement that is running, if any. Returns whether the connection is still good.
@@ -160,21 +174,6 @@ impl Connection {
             !self.is_broken()
         };
         tokio::time::timeout(COURTESY, stop).await.unwrap_or(false)
-    }
-
-    /// Ends its transaction with the statement `end`, and makes the session as good as new.
-    pub async fn reset(&mut self, end: &str) -> Result<()> {
-        let end = if self.in_transaction() { end } else { "" };
-        if self.behind_pooler {
-            // A pooler applies our startup settings with SET, so they do not outlast a reset.
-            let set = |(name, value)| format!("; SET {name} = {}", Literal::text(value));
-            let settings: String = startup::settings(&self.login).map(set).into_iter().collect();
-            return self.query(&format!("{end}; {DISCARD}{settings}")).await.map(drop);
-        }
-        if !end.is_empty() {
-            self.query(end).await?;
-        }
-        self.query("DISCARD ALL").await.map(drop)
     }
 
     /// Waits for the backend to leave, so that its successor never stands beside it.
@@ -212,7 +211,7 @@ impl Connection {
 
     /// Returns once the server has acted on the request, so that it cannot hit a later statement.
     async fn cancel(&self) {
-        match self.peer.connect().await.map(Wire::new) {
+        match self.route.peer.connect().await.map(Wire::new) {
             Ok(wire) => {
                 let token = self.client.cancel_token();
                 if token.cancel_query_raw(wire.clone(), Negotiated::plain(&wire)).await.is_ok() {

@@ -14,6 +14,7 @@ use crate::postgres::options::Host;
 const KEEPALIVE: Duration = Duration::from_secs(60);
 
 /// The very server that answered, of the several that a name may stand for.
+#[derive(Clone, Debug, PartialEq)]
 pub enum Peer {
     Tcp(SocketAddr),
     Unix(PathBuf),
@@ -22,19 +23,23 @@ pub enum Peer {
 impl Peer {
     pub async fn connect(&self) -> io::Result<Box<dyn Socket>> {
         Ok(match self {
-            Self::Tcp(address) => Box::new(TcpStream::connect(address).await?),
+            Self::Tcp(address) => tuned(TcpStream::connect(address).await?)?,
             Self::Unix(path) => Box::new(UnixStream::connect(path).await?),
         })
     }
 }
 
-pub async fn open(host: &Host) -> io::Result<(Box<dyn Socket>, Peer)> {
-    if let Some(peer) = host.socket_path().map(Peer::Unix) {
+pub async fn open(host: &Host, known: Option<&Peer>) -> io::Result<(Box<dyn Socket>, Peer)> {
+    if let Some(peer) = known.cloned().or_else(|| host.socket_path().map(Peer::Unix)) {
         return Ok((peer.connect().await?, peer));
     }
     let tcp = TcpStream::connect((host.name.as_str(), host.port)).await?;
+    let peer = Peer::Tcp(tcp.peer_addr()?);
+    Ok((tuned(tcp)?, peer))
+}
+
+fn tuned(tcp: TcpStream) -> io::Result<Box<dyn Socket>> {
     tcp.set_nodelay(true)?;
     SockRef::from(&tcp).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
-    let peer = Peer::Tcp(tcp.peer_addr()?);
-    Ok((Box::new(tcp), peer))
+    Ok(Box::new(tcp))
 }

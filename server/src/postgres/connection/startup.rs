@@ -1,7 +1,7 @@
-//! Opening a connection: the choice of host, TLS, the startup packet and authentication.
+//! Opening a connection: TLS, the startup packet and authentication.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use bytes::BytesMut;
 use postgres_protocol::message::frontend;
@@ -11,10 +11,11 @@ use tokio_postgres::Config;
 use tokio_postgres::config::{self, SslNegotiation};
 
 use super::driver::Driver;
-use super::errors::{cannot_connect, cause, from_statement, refused};
+use super::errors::{cause, from_statement, refused};
+use super::socket::Peer;
 use super::tls::{self, Negotiated};
 use super::wire::{Omit, Wire};
-use super::{Connection, Server, socket};
+use super::{Connection, Route, Server, kerberos, socket};
 use crate::error::{Error, Result};
 use crate::postgres::options::{Host, Login, SslMode};
 
@@ -22,24 +23,14 @@ use crate::postgres::options::{Host, Login, SslMode};
 const INVALID_AUTHORIZATION: &str = "28000";
 
 impl Connection {
-    /// Connects to the first of the login's hosts that accepts it.
-    pub async fn open(login: &Arc<Login>) -> Result<Self> {
-        let mut failure = Error::internal("A login has no host.");
-        for host in &login.address.hosts {
-            let limit = login.connect_timeout.unwrap_or(Duration::MAX);
-            let opened = tokio::time::timeout(limit, Self::negotiate(login, host)).await;
-            match opened.unwrap_or_else(|_| Err(refused("The attempt timed out"))) {
-                Ok(connection) => return Ok(connection),
-                Err(error) => failure = cannot_connect(login, host, error),
-            }
-        }
-        Err(failure)
-    }
-
     /// `allow` and `prefer` try the other kind of socket if the server turns the first away.
-    async fn negotiate(login: &Arc<Login>, host: &Host) -> Result<Self> {
+    pub(super) async fn negotiate(
+        login: &Arc<Login>,
+        host: &Host,
+        peer: Option<&Peer>,
+    ) -> Result<Self> {
         let mode = login.tls.mode;
-        let first = Self::log_in(login, host, mode >= SslMode::Prefer).await;
+        let first = Self::log_in(login, host, peer, mode >= SslMode::Prefer).await;
         let turned_away = |error: &Error| {
             matches!(error.sql_state(), Some(INVALID_AUTHORIZATION | tls::HANDSHAKE_FAILED))
         };
@@ -47,20 +38,26 @@ impl Connection {
             Err(error)
                 if matches!(mode, SslMode::Allow | SslMode::Prefer) && turned_away(&error) =>
             {
-                Self::log_in(login, host, mode == SslMode::Allow).await
+                Self::log_in(login, host, peer, mode == SslMode::Allow).await
             }
             first => first,
         }
     }
 
-    async fn log_in(login: &Arc<Login>, host: &Host, ask_for_tls: bool) -> Result<Self> {
-        let (socket, peer) = socket::open(host).await.map_err(refused)?;
+    async fn log_in(
+        login: &Arc<Login>,
+        host: &Host,
+        peer: Option<&Peer>,
+        ask_for_tls: bool,
+    ) -> Result<Self> {
+        let (socket, peer) = socket::open(host, peer).await.map_err(refused)?;
         let negotiated = match ask_for_tls && host.socket_path().is_none() {
             true => tls::upgrade(socket, &login.tls, &host.name).await?,
             false => Negotiated::plain(&Wire::new(socket)),
         };
         let mut wire = negotiated.wire.clone();
         send(&mut wire, |out| frontend::startup_message(parameters(login), out)).await?;
+        kerberos::answer_if_asked(&mut wire, login, host).await?;
         wire.state().omit = Some(Omit::Startup);
         let connected = config(login).connect_raw(wire.clone(), negotiated).await;
         let (client, io) = connected.map_err(login_failed)?;
@@ -75,16 +72,18 @@ impl Connection {
             driver: Driver::new(io, wire.clone(), login.socket_timeout),
             copy: None,
             login: Arc::clone(login),
-            peer,
+            route: Route { host: host.clone(), peer, started: String::new() },
             server,
             opened: Instant::now(),
             behind_pooler: false,
+            pinned: false,
             busy: false,
         };
+        let sql = "SELECT pg_catalog.pg_backend_pid(), pg_catalog.pg_postmaster_start_time()";
+        let mut facts = connection.query(sql).await?.into_iter().flatten().flatten();
         // A pooler makes up the process number that it announces.
-        let announced = wire.state().process_id;
-        let sql = format!("SELECT WHERE pg_catalog.pg_backend_pid() = {announced}");
-        connection.behind_pooler = connection.query(&sql).await?.is_empty();
+        connection.behind_pooler = facts.next() != Some(wire.state().process_id.to_string());
+        connection.route.started = facts.next().unwrap_or_default();
         Ok(connection)
     }
 }
@@ -104,7 +103,7 @@ fn config(login: &Login) -> Config {
     let mut config = Config::new();
     // With these, tokio-postgres takes the socket as it is and does not ask for TLS again.
     config.ssl_mode(config::SslMode::Require).ssl_negotiation(SslNegotiation::Direct);
-    config.user(&login.user);
+    config.user(&login.user).channel_binding(login.channel_binding);
     if let Some(password) = &login.password {
         config.password(password.0.expose_secret());
     }

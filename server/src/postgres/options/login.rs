@@ -1,33 +1,22 @@
 //! Where to connect and as whom. Two reads share connections only if their logins are equal.
 
-use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use itertools::Itertools;
 use secrecy::{ExposeSecret, SecretString};
+use tokio_postgres::config::ChannelBinding;
 
+use super::address::Address;
 use super::named::Named;
 use crate::error::{Error, Result};
-
-pub const DEFAULT_HOST: &str = "localhost";
-pub const DEFAULT_PORT: u16 = 5432;
 
 /// Parameters that bear on security or on which server answers, with the values that ask for
 /// nothing more than is done anyway.
 const UNSUPPORTED: &[(&str, &[&str])] = &[
-    ("keytab", &[]),
-    ("principal", &[]),
-    ("refreshKrb5Config", &["false"]),
-    ("connectionProvider", &["basic", "postgres"]),
     ("gssEncMode", &["disable", "allow", "prefer"]),
-    ("channelBinding", &["disable", "prefer"]),
-    ("channel_binding", &["disable", "prefer"]),
     ("requireAuth", &[]),
     ("require_auth", &[]),
     ("authenticationPluginClassName", &[]),
-    ("targetServerType", &["any"]),
-    ("target_session_attrs", &["any"]),
     ("socketFactory", &[]),
     ("service", &[]),
     ("hostaddr", &[]),
@@ -41,20 +30,6 @@ const UNSUPPORTED: &[(&str, &[&str])] = &[
 const LIBPQ_FACTORY: &str = "org.postgresql.ssl.LibPQFactory";
 const JAVA_FACTORY: &str = "org.postgresql.ssl.DefaultJavaSSLFactory";
 const TRUSTING_FACTORY: &str = "org.postgresql.ssl.NonValidatingFactory";
-
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Host {
-    pub name: String,
-    pub port: u16,
-}
-
-/// A database: the unit of the cap on connections and of a snapshot.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Address {
-    /// Tried in order.
-    pub hosts: Vec<Host>,
-    pub database: String,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum SslMode {
@@ -83,6 +58,13 @@ pub struct Tls {
     pub identity: Option<(PathBuf, PathBuf)>,
 }
 
+/// A Kerberos identity.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Keytab {
+    pub file: PathBuf,
+    pub principal: String,
+}
+
 #[derive(Debug)]
 pub struct Password(pub SecretString);
 
@@ -97,7 +79,13 @@ pub struct Login {
     pub address: Address,
     pub user: String,
     pub password: Option<Password>,
+    pub keytab: Option<Keytab>,
+    /// The first part of the server's Kerberos principal.
+    pub kerberos_service: String,
     pub tls: Tls,
+    pub channel_binding: ChannelBinding,
+    /// Whether the hosts are tried in a random order.
+    pub balances_load: bool,
     pub application_name: Option<String>,
     pub search_path: Option<String>,
     /// Command-line options for the backend, such as `-c work_mem=9MB`.
@@ -109,6 +97,12 @@ pub struct Login {
 }
 
 impl Login {
+    /// Whether it brings no secret, so that only who the server is can get it in. No other login
+    /// may use the server's own Kerberos tickets.
+    pub fn uses_server_identity(&self) -> bool {
+        self.password.is_none() && self.keytab.is_none() && self.tls.identity.is_none()
+    }
+
     pub(super) fn parse(address: Address, options: &Named) -> Result<Self> {
         for (name, harmless) in UNSUPPORTED {
             let is_harmless = |value: &str| harmless.iter().any(|h| h.eq_ignore_ascii_case(value));
@@ -119,9 +113,23 @@ impl Login {
         let owned = |name| options.text(name).map(String::from);
         let libpq_timeout = options.at_least("connect_timeout", 0)?;
         let connect_timeout = options.seconds("connectTimeout", libpq_timeout.unwrap_or(10))?;
+        let bindings = [
+            ("disable", ChannelBinding::Disable),
+            ("prefer", ChannelBinding::Prefer),
+            ("require", ChannelBinding::Require),
+        ];
+        let binding = options.choice("channelBinding", &bindings)?;
+        let binding = binding.or(options.choice("channel_binding", &bindings)?);
+        let random =
+            options.choice("load_balance_hosts", &[("disable", false), ("random", true)])?;
+        let service = owned("kerberosServerName").or_else(|| owned("krbsrvname"));
         Ok(Self {
             address,
-            user: options.required("user")?.to_owned(),
+            user: user(options)?.to_owned(),
+            keytab: Keytab::parse(options)?,
+            kerberos_service: service.unwrap_or_else(|| "postgres".into()),
+            channel_binding: binding.unwrap_or(ChannelBinding::Prefer),
+            balances_load: options.flag("loadBalanceHosts")?.or(random).unwrap_or(false),
             password: options.get("password").map(|password| Password(password.into())),
             tls: Tls::parse(options)?,
             application_name: owned("ApplicationName").or_else(|| owned("application_name")),
@@ -168,34 +176,30 @@ impl Tls {
     }
 }
 
-impl Host {
-    /// A name that begins with a slash is the folder of a Unix socket.
-    pub fn new(name: &str, port: u16) -> Self {
-        let name = match name.trim() {
-            "" => DEFAULT_HOST.to_owned(),
-            folder if folder.starts_with('/') => folder.to_owned(),
-            name => name.to_lowercase(),
+impl Keytab {
+    fn parse(options: &Named) -> Result<Option<Self>> {
+        // The library reads its configuration anew for every connection, whatever this says.
+        options.flag("refreshKrb5Config")?;
+        let keytab = match options.text("keytab").or(options.text("principal")) {
+            Some(_) => Some(Self {
+                file: options.required("keytab")?.into(),
+                principal: options.required("principal")?.to_owned(),
+            }),
+            None => None,
         };
-        Self { name, port }
-    }
-
-    pub fn socket_path(&self) -> Option<PathBuf> {
-        let file = || PathBuf::from(&self.name).join(format!(".s.PGSQL.{}", self.port));
-        self.name.starts_with('/').then(file)
-    }
-}
-
-impl fmt::Display for Host {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.name.contains(':') {
-            true => write!(f, "[{}]:{}", self.name, self.port),
-            false => write!(f, "{}:{}", self.name, self.port),
+        let providers = [("basic", false), ("postgres", true)];
+        match options.choice("connectionProvider", &providers)? {
+            Some(kerberos) if kerberos != keytab.is_some() => Err(Error::invalid(
+                "The `connectionProvider` cannot handle these options: `postgres` needs `keytab` \
+                 and `principal`, and `basic` takes neither.",
+            )),
+            _ => Ok(keytab),
         }
     }
 }
 
-impl fmt::Display for Address {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}/{}", self.hosts.iter().format(","), self.database)
-    }
+/// With a keytab, the default is the principal's own name.
+pub fn user(options: &Named) -> Result<&str> {
+    let principal = options.text("principal").and_then(|name| name.split(['/', '@']).next());
+    options.required("user").or_else(|missing| principal.ok_or(missing))
 }

@@ -1,5 +1,6 @@
 //! The options of a read, parsed once. Nothing past this module looks at a string map.
 
+mod address;
 mod login;
 mod named;
 mod reach;
@@ -10,7 +11,8 @@ use std::time::Duration;
 
 use itertools::Itertools;
 
-pub use self::login::{Address, Host, Login, Roots, SslMode, Tls};
+pub use self::address::{Address, Host, Role, Target};
+pub use self::login::{Keytab, Login, Roots, SslMode, Tls};
 pub use self::named::{Named, invalid};
 pub use self::reach::reach;
 use self::url::Url;
@@ -109,13 +111,10 @@ fn jdbc_address(options: &mut Named) -> Result<Address> {
         return Err(Error::analysis("HINT_UNSUPPORTED_FOR_JDBC_DIALECT", message));
     }
     for (name, value) in url.parameters {
-        if matches!(name.as_str(), "host" | "port") {
-            return Err(Error::unsupported(format_args!("the URL parameter `{name}`")));
-        }
         options.set(&name, value);
     }
-    let database = options.text("dbname").map_or_else(|| options.required("user"), Ok)?;
-    Ok(Address { hosts: url.hosts, database: database.to_owned() })
+    let database = options.text("dbname").map_or_else(|| login::user(options), Ok)?;
+    Address::new(url.hosts, database, options)
 }
 
 fn jdbc_source(options: &Named) -> Result<FromItem> {
@@ -165,14 +164,14 @@ fn postgres_address(options: &Named) -> Result<Address> {
             )));
         }
     }
-    let database = options.required("database")?.to_owned();
-    options.required("user")?;
-    options.get("password").ok_or_else(|| named::missing("password"))?;
+    let database = options.required("database")?;
+    login::user(options)?;
+    options.get("password").or(options.get("keytab")).ok_or_else(|| named::missing("password"))?;
     let port = options.parsed("port", "a number from 1 to 65535", |text| {
         text.parse().ok().filter(|port| *port > 0)
     })?;
     let name = options.get("host").unwrap_or_default();
-    Ok(Address { hosts: vec![Host::new(name, port.unwrap_or(login::DEFAULT_PORT))], database })
+    Address::new(vec![Host::new(name, port.unwrap_or(address::DEFAULT_PORT))], database, options)
 }
 
 fn postgres_partitioning(options: &Named) -> Result<Partitioning> {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use super::named::Named;
-use super::{Login, Roots, jdbc_address, postgres_address};
+use super::{Roots, login};
 use crate::error::Result;
 use crate::postgres::Format;
 
@@ -17,23 +17,67 @@ pub struct Reach {
 }
 
 pub fn reach(format: Format, options: &BTreeMap<String, String>) -> Result<Reach> {
-    let mut options = Named::new(options);
-    let address = match format {
-        Format::Jdbc => jdbc_address(&mut options)?,
-        Format::Postgres => postgres_address(&options)?,
-    };
-    let login = Login::parse(address, &options)?;
-    let uses_server_identity = login.password.is_none() && login.tls.identity.is_none();
+    let login = login(format, &mut Named::new(options))?;
     let (mut hosts, mut files) = (Vec::new(), Vec::new());
-    for host in login.address.hosts {
+    for host in &login.address.hosts {
         match host.socket_path() {
             Some(path) => files.push(path),
-            None => hosts.push((host.name, host.port)),
+            None => hosts.push((host.name.clone(), host.port)),
         }
     }
-    if let Roots::File(path) = login.tls.roots {
-        files.push(path);
+    if let Roots::File(path) = &login.tls.roots {
+        files.push(path.clone());
     }
-    files.extend(login.tls.identity.into_iter().flat_map(<[_; 2]>::from));
-    Ok(Reach { hosts, files, uses_server_identity })
+    files.extend(login.tls.identity.clone().into_iter().flat_map(<[_; 2]>::from));
+    files.extend(login.keytab.iter().map(|keytab| keytab.file.clone()));
+    Ok(Reach { hosts, files, uses_server_identity: login.uses_server_identity() })
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    const PIECES: &str = "// / : @ ? & = , [ ] % %2F %00 %ff + é ::1 db 5432 0 99999 host= port= \
+        user= sslmode= keytab= principal= connectTimeout= targetServerType= /.s.PGSQL. \
+        &socketFactory=org.newsclub.net.unix.AFUNIXSocketFactory$FactoryArg &socketFactoryArg=/";
+
+    fn of_url(url: &str) -> Result<Reach> {
+        reach(Format::Jdbc, &[("url".into(), url.into()), ("user".into(), "ada".into())].into())
+    }
+
+    #[test]
+    fn every_host_and_file_of_a_url_is_found() {
+        let url = "postgresql://unused/x?host=A,/run&port=1,2&sslrootcert=r&sslcert=c&sslkey=k\
+                   &keytab=t&principal=p";
+        let reach = of_url(url).unwrap();
+        assert_eq!(reach.hosts, [("a".into(), 1)]);
+        assert_eq!(reach.files, ["/run/.s.PGSQL.2", "r", "c", "k", "t"].map(PathBuf::from));
+        assert!(!reach.uses_server_identity);
+        assert!(of_url("postgresql://a/x").unwrap().uses_server_identity);
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            cases: 3000,
+            rng_seed: RngSeed::Fixed(7),
+            failure_persistence: None,
+            ..ProptestConfig::default()
+        })]
+
+        #[test]
+        fn any_url_has_a_destination_or_fails_without_its_password(
+            pieces in prop::collection::vec(
+                prop::sample::select(PIECES.split(' ').collect::<Vec<_>>()),
+                0..12,
+            )
+        ) {
+            match of_url(&format!("jdbc:postgresql:{}&password=hunter2", pieces.concat())) {
+                Ok(reach) => prop_assert!(!reach.hosts.is_empty() || !reach.files.is_empty()),
+                Err(error) => prop_assert!(!error.to_string().contains("hunter2")),
+            }
+        }
+    }
 }

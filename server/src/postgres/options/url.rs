@@ -3,7 +3,7 @@
 
 use percent_encoding::percent_decode_str;
 
-use super::login::{DEFAULT_HOST, DEFAULT_PORT, Host};
+use super::address::{DEFAULT_PORT, Host};
 use crate::error::{Error, Result};
 
 pub struct Url {
@@ -41,23 +41,57 @@ impl Url {
         let parameters = (parts.into_iter().filter(|(_, value)| !value.is_empty()))
             .chain(pairs.map(|pair| pair.split_once('=').unwrap_or((pair, ""))))
             .map(|(name, value)| Ok((name.to_owned(), decode(value)?)));
-        Ok(Self {
-            hosts: hosts.split(',').map(host).collect::<Result<_>>()?,
-            parameters: parameters.collect::<Result<_>>()?,
-        })
+        let hosts = hosts.split(',').map(host).collect::<Result<_>>()?;
+        let mut url = Self { hosts, parameters: parameters.collect::<Result<_>>()? };
+        url.apply_host_parameters()?;
+        Ok(url)
+    }
+
+    /// libpq's `host` and `port`, and the socket factory with which pgjdbc reaches a Unix socket.
+    fn apply_host_parameters(&mut self) -> Result<()> {
+        if let Some(names) = self.take("host") {
+            let port = self.hosts.first().map_or(DEFAULT_PORT, |host| host.port);
+            self.hosts = names.split(',').map(|name| Host::new(name, port)).collect();
+        }
+        if let Some(ports) = self.take("port") {
+            let ports: Vec<_> = ports.split(',').map(port).collect::<Result<_>>()?;
+            if ports.len() != 1 && ports.len() != self.hosts.len() {
+                return Err(malformed("the ports do not match the hosts in number"));
+            }
+            self.hosts.iter_mut().zip(ports.iter().cycle()).for_each(|(h, port)| h.port = *port);
+        }
+        if self.parameters.iter().any(|(_, value)| value == UNIX_SOCKET_FACTORY) {
+            self.take("socketFactory");
+            let path = self.take("socketFactoryArg").unwrap_or_default();
+            let parts = path.rsplit_once("/.s.PGSQL.").filter(|_| path.starts_with('/'));
+            let (folder, number) = parts
+                .ok_or_else(|| malformed("`socketFactoryArg` is not /FOLDER/.s.PGSQL.PORT"))?;
+            self.hosts = vec![Host::new(folder, port(number)?)];
+        }
+        Ok(())
+    }
+
+    fn take(&mut self, name: &str) -> Option<String> {
+        let named = self.parameters.extract_if(.., |(given, _)| given.eq_ignore_ascii_case(name));
+        named.last().map(|(_, value)| value)
     }
 }
 
 fn host(text: &str) -> Result<Host> {
     let (name, port) = match text.rsplit_once(':').filter(|(_, port)| !port.ends_with(']')) {
-        Some((name, port)) => (name, port.parse().ok().filter(|port| *port > 0)),
-        None => (text, Some(DEFAULT_PORT)),
+        Some((name, number)) => (name, port(number)?),
+        None => (text, DEFAULT_PORT),
     };
-    let port = port.ok_or_else(|| malformed("the port is not a number from 1 to 65535"))?;
-    let name = name.trim_start_matches('[').trim_end_matches(']');
-    Ok(Host { name: if name.is_empty() { DEFAULT_HOST } else { name }.to_lowercase(), port })
+    let name = percent_decode_str(name.trim_start_matches('[').trim_end_matches(']'));
+    Ok(Host::new(&name.decode_utf8_lossy(), port))
 }
 
+fn port(text: &str) -> Result<u16> {
+    let port = text.parse().ok().filter(|port| *port > 0);
+    port.ok_or_else(|| malformed("the port is not a number from 1 to 65535"))
+}
+
+const UNIX_SOCKET_FACTORY: &str = "org.newsclub.net.unix.AFUNIXSocketFactory$FactoryArg";
 const SHAPE: &str = "Write it as jdbc:postgresql://host:port/database?name=value.";
 
 fn malformed(reason: &str) -> Error {

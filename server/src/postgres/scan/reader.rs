@@ -16,7 +16,7 @@ use crate::error::{Class, Error, Result};
 use crate::postgres::catalog::Column;
 use crate::postgres::codec::{Encoding, RowDecoder};
 use crate::postgres::connection::Described;
-use crate::postgres::scope::{Lease, Need};
+use crate::postgres::scope::{Lease, Need, check_not_rewritten};
 use crate::postgres::sql::Select;
 
 /// A batch ends once its rows took its partition's share of this on the wire. A few batches of each
@@ -98,7 +98,7 @@ impl Readers {
                     scan.columns().map(|c| (c.name.as_str(), &c.encoding)).collect_vec(),
                 ),
             };
-            let mut reader = Reader { scan, decoder, output };
+            let mut reader = Reader { scan, decoder, output, checked: false };
             let outcome = tokio::select! {
                 biased;
                 () = abandoned => Ok(()),
@@ -151,6 +151,7 @@ struct Reader<'a> {
     scan: &'a Scan,
     decoder: RowDecoder,
     output: Sender,
+    checked: bool,
 }
 
 impl Reader<'_> {
@@ -166,6 +167,7 @@ impl Reader<'_> {
                 Ok(columns) => break self.scan.check_unchanged(&columns)?,
                 Err(error) if lease.steps_aside(&error) => {
                     drop(lease);
+                    self.checked = false;
                     lease = scope.lease(options).await?;
                 }
                 Err(error) => return Err(error),
@@ -180,6 +182,10 @@ impl Reader<'_> {
             if self.decoder.rows() >= most_rows || self.decoder.bytes() >= most_bytes * 3 / 4 {
                 self.flush().await?;
             }
+        }
+        // The locks last as long as the lease, so one look serves all the ranges read with it.
+        if !std::mem::replace(&mut self.checked, true) {
+            check_not_rewritten(lease.connection()).await?;
         }
         Ok(lease)
     }

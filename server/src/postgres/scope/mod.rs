@@ -5,7 +5,9 @@
 //! And when its rows are not being taken while somebody waits for a connection, its scans finish
 //! into files and let theirs go (`stall`).
 
+mod anchor;
 mod report;
+mod rewrite;
 mod share;
 mod stall;
 mod writer;
@@ -19,7 +21,9 @@ use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use self::anchor::Anchor;
 use self::report::Report;
+pub use self::rewrite::check_not_rewritten;
 use self::share::Share;
 pub use self::share::{Lease, Need};
 pub use self::stall::{Deferred, Flow};
@@ -27,8 +31,12 @@ pub use self::writer::Writer;
 use super::connection::Connection;
 use super::options::{Address, Login, ReadOptions};
 use super::pool::{Database, Databases, Gauge, Pooled};
+use super::sql::Literal;
 use crate::error::{Class, Error, Result};
 use crate::spark::settings::Settings;
+
+/// The bytes that PostgreSQL keeps of a name.
+const LONGEST_NAME: usize = 63;
 
 pub struct Scope {
     databases: Arc<Databases>,
@@ -45,6 +53,8 @@ pub struct Scope {
     /// Stops the scans that are running.
     stop_reading: Mutex<CancellationToken>,
     writers: Gauge,
+    /// Where the write's first connection went.
+    written: Mutex<Option<Anchor>>,
     report: Mutex<Report>,
 }
 
@@ -67,6 +77,7 @@ impl Scope {
             transactions: TaskTracker::new(),
             stop_reading: Mutex::default(),
             writers: Gauge::default(),
+            written: Mutex::default(),
             report: Mutex::default(),
         })
     }
@@ -111,7 +122,10 @@ impl Scope {
         let database = self.database(&options.login.address);
         if self.shares.lock().await.is_empty() && !self.writers.any() {
             let slot = database.slot().await;
-            return slot.connect(&options.login, options.query_timeout).await.map(Borrowed::Pooled);
+            return slot
+                .connect(&options.login, None, options.query_timeout)
+                .await
+                .map(Borrowed::Pooled);
         }
         self.lease(options).await.map(Borrowed::Leased)
     }
@@ -132,11 +146,26 @@ impl Scope {
         let request = Request {
             login: &options.login,
             timeout: options.query_timeout,
-            label: &self.label,
+            labelling: self.labelling(&options.login, "LOCAL"),
             waiting: &self.flow.waiting,
             transactions: &self.transactions,
         };
         share.lease(&request, need).await
+    }
+
+    /// SQL that names the query in `pg_stat_activity`, unless the user has named the connection.
+    fn labelling(&self, login: &Login, extent: &str) -> String {
+        let name = format!("sparkgres {}", self.label);
+        let name = Literal::text(name.split_at(name.floor_char_boundary(LONGEST_NAME)).0);
+        match (&login.application_name, &login.init_statement) {
+            (Some(_), _) => String::new(),
+            (None, None) => format!("SET {extent} application_name = {name}"),
+            (None, Some(_)) => format!(
+                "SELECT pg_catalog.set_config('application_name', {name}, {}) \
+                 WHERE pg_catalog.current_setting('application_name') = 'sparkgres'",
+                extent == "LOCAL"
+            ),
+        }
     }
 
     fn database(&self, address: &Address) -> Arc<Database> {
@@ -166,7 +195,7 @@ impl Scope {
 struct Request<'a> {
     login: &'a Arc<Login>,
     timeout: Option<Duration>,
-    label: &'a str,
+    labelling: String,
     waiting: &'a Gauge,
     transactions: &'a TaskTracker,
 }

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use scopeguard::ScopeGuard;
 use tokio::sync::Notify;
 
-use super::Request;
+use super::{Anchor, Request};
 use crate::error::{Class, Error, Result};
 use crate::postgres::connection::Connection;
 use crate::postgres::options::Login;
@@ -37,8 +37,14 @@ pub struct Share {
 struct Opening {
     /// The slot that the query waited for, until its first connection takes it.
     slot: Option<Slot>,
-    snapshot: Option<String>,
+    snapshot: Option<Snapshot>,
     lanes: Vec<Arc<Lane>>,
+}
+
+#[derive(Clone)]
+struct Snapshot {
+    name: String,
+    anchor: Anchor,
 }
 
 /// The connections of one login.
@@ -69,8 +75,8 @@ impl Share {
 
     pub(super) async fn lease(&self, request: &Request<'_>, need: Need) -> Result<Option<Lease>> {
         let mut opening = self.opening.lock().await;
-        if let Some(lane) = opening.lanes.iter().find(|lane| lane.login == *request.login) {
-            let (lane, snapshot) = (Arc::clone(lane), opening.snapshot.clone());
+        let lane = opening.lanes.iter().find(|lane| lane.login == *request.login);
+        if let Some((lane, snapshot)) = lane.cloned().zip(opening.snapshot.clone()) {
             drop(opening);
             return lane.lease(request, snapshot, need).await;
         }
@@ -95,7 +101,7 @@ impl Lane {
     async fn lease(
         self: Arc<Self>,
         request: &Request<'_>,
-        mut snapshot: Option<String>,
+        snapshot: Snapshot,
         need: Need,
     ) -> Result<Option<Lease>> {
         loop {
@@ -116,7 +122,11 @@ impl Lane {
                 }
             };
             drop(turn);
-            match begin(slot, request, &mut snapshot, false).await {
+            match snapshot
+                .anchor
+                .extra(begin(slot, request, &mut Some(snapshot.clone()), false))
+                .await
+            {
                 Ok(pooled) => return Ok(Some(self.lend(pooled, false, request))),
                 Err(error) => {
                     tracing::warn!(%error, "reading on with fewer connections");
@@ -140,7 +150,7 @@ impl Lane {
 async fn begin(
     slot: Slot,
     request: &Request<'_>,
-    snapshot: &mut Option<String>,
+    snapshot: &mut Option<Snapshot>,
     kept: bool,
 ) -> Result<Pooled> {
     let mut sql = String::from("BEGIN ISOLATION LEVEL REPEATABLE READ");
@@ -148,14 +158,11 @@ async fn begin(
         sql += " READ ONLY";
     }
     sql += &match snapshot {
-        Some(snapshot) => format!("; SET TRANSACTION SNAPSHOT {}", Literal::text(&*snapshot)),
+        Some(snapshot) => format!("; SET TRANSACTION SNAPSHOT {}", Literal::text(&snapshot.name)),
         None => "; SELECT pg_catalog.pg_export_snapshot()".to_owned(),
     };
     sql += "; SET LOCAL extra_float_digits = 3; SET LOCAL idle_in_transaction_session_timeout = 0";
-    if request.login.application_name.is_none() && request.login.init_statement.is_none() {
-        let name = Literal::text(format!("sparkgres {}", request.label));
-        sql += &format!("; SET LOCAL application_name = {name}");
-    }
+    sql += &format!("; {}", request.labelling);
     sql += match kept {
         // Cancelling a statement must not end the transaction that holds the snapshot.
         true => "; SAVEPOINT reading",
@@ -163,13 +170,15 @@ async fn begin(
         // cannot see as a deadlock.
         false => "; SET LOCAL lock_timeout = '1s'",
     };
-    let mut pooled = slot.connect(request.login, request.timeout).await?;
+    let route = snapshot.as_ref().map(|snapshot| &snapshot.anchor.route);
+    let mut pooled = slot.connect(request.login, route, request.timeout).await?;
     pooled.needs_reset = true;
     pooled.until_reset = Some(request.transactions.token());
     let rows = pooled.connection.query(&sql).await?;
     if snapshot.is_none() {
         let exported = rows.into_iter().flatten().flatten().next();
-        *snapshot = Some(exported.ok_or_else(|| Error::internal("No snapshot was exported."))?);
+        let name = exported.ok_or_else(|| Error::internal("No snapshot was exported."))?;
+        *snapshot = Some(Snapshot { name, anchor: Anchor::of(&pooled.connection) });
     }
     Ok(pooled)
 }

@@ -3,12 +3,11 @@
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
-use super::Scope;
+use super::{Anchor, Scope};
 use crate::error::Result;
-use crate::postgres::connection::Connection;
+use crate::postgres::connection::{Connection, Route};
 use crate::postgres::options::Login;
 use crate::postgres::pool::{Counted, Pooled, Slot};
-use crate::postgres::sql::Literal;
 
 /// A connection with no transaction open. Dropping it cancels its statement and rolls back.
 pub struct Writer {
@@ -25,7 +24,9 @@ impl Scope {
     ) -> Result<Writer> {
         self.unless_cancelled(async {
             let slot = self.share(&login.address).await.first_slot().await;
-            self.connect_writer(slot, login).await
+            let writer = self.connect_writer(slot, login, None).await?;
+            *self.written.lock() = Some(Anchor::of(&writer));
+            Ok(writer)
         })
         .await
     }
@@ -34,18 +35,22 @@ impl Scope {
     pub(in crate::postgres) async fn try_extra_writer(&self, login: &Arc<Login>) -> Option<Writer> {
         let database = self.database(&login.address);
         let slot = database.free_slot().filter(|_| !database.is_wanted())?;
-        let writer = self.unless_cancelled(self.connect_writer(slot, login)).await;
+        let anchor = self.written.lock().clone()?;
+        let connecting = anchor.extra(self.connect_writer(slot, login, Some(&anchor.route)));
+        let writer = self.unless_cancelled(connecting).await;
         writer.inspect_err(|error| tracing::warn!(%error, "writing on with fewer connections")).ok()
     }
 
-    async fn connect_writer(&self, slot: Slot, login: &Arc<Login>) -> Result<Writer> {
+    async fn connect_writer(
+        &self,
+        slot: Slot,
+        login: &Arc<Login>,
+        route: Option<&Route>,
+    ) -> Result<Writer> {
         let counted = self.writers.enter();
-        let mut pooled = slot.connect(login, None).await?;
+        let mut pooled = slot.connect(login, route, None).await?;
         pooled.needs_reset = true;
-        if login.application_name.is_none() && login.init_statement.is_none() {
-            let name = Literal::text(format!("sparkgres {}", self.label));
-            pooled.connection.query(&format!("SET application_name = {name}")).await?;
-        }
+        pooled.connection.query(&self.labelling(login, "SESSION")).await?;
         Ok(Writer { pooled, _counted: counted })
     }
 }

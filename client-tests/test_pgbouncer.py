@@ -1,0 +1,86 @@
+"""Through PgBouncer in transaction mode, where each transaction may meet another backend."""
+
+import contextlib
+from concurrent.futures import ThreadPoolExecutor
+
+import psycopg
+import pytest
+from pyspark.errors import PySparkException
+
+from harness.observe import backends, eventually
+from harness.pgbouncer import pgbouncer
+
+ROWS = 50_000
+BACKENDS = 3
+BY_ID = {"partitionColumn": "id", "lowerBound": 0, "upperBound": ROWS, "numPartitions": 8}
+
+
+@pytest.fixture(scope="module")
+def port(postgres):
+    with pgbouncer(postgres, BACKENDS) as port:
+        yield port
+
+
+@pytest.fixture
+def jdbc(jdbc, pg, port):
+    pg.execute(f"""CREATE TYPE mood AS ENUM ('low', 'high');
+        CREATE TABLE t AS SELECT i AS id, 'high'::mood, ARRAY[i] AS a, repeat('x', 300) AS pad
+        FROM generate_series(1, {ROWS}) i""")
+    return jdbc | {"url": f"jdbc:postgresql://127.0.0.1:{port}/{pg.info.dbname}"}
+
+
+@pytest.fixture
+def on_every_backend(pg, port):
+    """The distinct answers that other clients of the pooler get to a query."""
+
+    def answers(query):
+        with contextlib.ExitStack() as stack:
+            dsn, login = pg.info.dsn, {"password": pg.info.password, "port": port, "options": ""}
+            clients = [stack.enter_context(psycopg.connect(dsn, **login)) for _ in range(BACKENDS)]
+            return {client.execute(query).fetchone() for client in clients}
+
+    return answers
+
+
+def test_queries_that_want_more_backends_than_there_are_all_finish(read, on_every_backend):
+    def ids(options):
+        return sorted(read(dbtable="t", **options).toArrow()["id"].to_pylist())
+
+    with ThreadPoolExecutor(4) as pool:
+        assert all(found == list(range(1, ROWS + 1)) for found in pool.map(ids, [{}, BY_ID] * 2))
+    assert on_every_backend("SELECT count(*) FROM pg_prepared_statements") == {(0,)}
+
+
+def test_custom_types_errors_and_settings_last_from_query_to_query(read, pg):
+    pg.execute(f"ALTER DATABASE {pg.info.dbname} SET TimeZone = 'Asia/Tokyo'")
+    for _ in range(4):
+        assert tuple(read(dbtable="t").filter("id = 7").first())[:3] == (7, "high", [7])
+        assert read(query="SELECT current_setting('TimeZone')").first()[0] == "UTC"
+        with pytest.raises(PySparkException, match="42P01"):
+            read(dbtable="nope").count()
+
+
+def test_an_init_statement_holds_for_its_read_and_for_nobody_else(read, pg, on_every_backend):
+    pg.execute("CREATE SCHEMA own; CREATE TABLE own.t AS SELECT generate_series(1, 9) AS id")
+    for options in ({}, BY_ID, {}):
+        own = read(dbtable="t", sessionInitStatement="SET search_path = own", **options)
+        assert (own.columns, own.count()) == (["id"], 9)
+        assert on_every_backend("SHOW search_path") == {('"$user", public',)}
+
+
+def test_a_cancel_reaches_the_backend(read, pg):
+    with pytest.raises(PySparkException, match="queryTimeout"):
+        read(query="SELECT pg_sleep(600)::text", queryTimeout=1).collect()
+    eventually(lambda: backends(pg, "state <> 'idle'") == 0)
+    assert read(dbtable="t").count() == ROWS
+
+
+def test_a_write_is_whole_or_absent_and_keeps_its_init_statement(read, pg, jdbc, on_every_backend):
+    pg.execute(f"CREATE SCHEMA own; CREATE TABLE own.copy (id int CHECK (id < {ROWS}))")
+    options = jdbc | {"dbtable": "copy", "sessionInitStatement": "SET search_path = own"}
+    ids = read(dbtable="t").select("id")
+    with pytest.raises(PySparkException, match="violates check constraint"):
+        ids.write.format("jdbc").options(**options).mode("append").save()
+    ids.filter(f"id < {ROWS}").write.format("jdbc").options(**options).mode("append").save()
+    assert pg.execute("SELECT count(*) FROM own.copy").fetchone() == (ROWS - 1,)
+    assert on_every_backend("SHOW search_path") == {('"$user", public',)}
