@@ -129,7 +129,11 @@ impl Resolver<'_> {
                     values.push(self.literal(1, Type::Int)?);
                 }
                 ExprType::UnresolvedStar(_) | ExprType::StarExcept(_) => {
-                    values.extend(self.item(message, names)?.into_iter().map(|item| item.value));
+                    let named = |value: Typed| match NAMING.contains(&name) {
+                        true => Typed { expr: value.expr.alias(&value.name), ..value },
+                        false => value,
+                    };
+                    values.extend(self.item(message, names)?.into_iter().map(|i| named(i.value)));
                 }
                 _ if NAMING.contains(&name) => values.push(self.named_argument(message, names)?),
                 _ => values.push(self.expression(message, names)?),

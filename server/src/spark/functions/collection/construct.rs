@@ -45,22 +45,15 @@ fn array(call: &mut Call) -> Result<Typed> {
 
 /// The name that each argument lends to a field. The aliases that carry names are taken off.
 pub fn field_names(call: &mut Call, unnamed: fn(usize) -> String) -> Vec<String> {
-    let name = |(index, arg): (usize, &mut Typed)| {
-        if let Expr::Alias(alias) = arg.expr.clone() {
+    let name = |(index, arg): (usize, &mut Typed)| match arg.expr.clone() {
+        Expr::Alias(alias) => {
             arg.expr = *alias.expr;
-            return alias.name;
+            alias.name
         }
-        let kernel = Kernel::of(&arg.expr).map(|_| &arg.expr);
-        match kernel {
-            Some(Expr::ScalarFunction(field)) if field.name() == "field" => {
-                arg.name.rsplit('.').next().unwrap_or_default().to_owned()
-            }
-            // The columns of a star come without an alias.
-            _ if matches!(arg.expr, Expr::Column(_)) && !arg.name.ends_with(')') => {
-                arg.name.clone()
-            }
-            _ => unnamed(index),
+        Expr::ScalarFunction(part) if matches!(part.name(), "field" | "fields") => {
+            arg.name.rsplit('.').next().unwrap_or_default().to_owned()
         }
+        _ => unnamed(index),
     };
     call.args.iter_mut().enumerate().map(name).collect()
 }

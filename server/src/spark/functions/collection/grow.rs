@@ -5,9 +5,9 @@ use arrow::compute::{concat, take};
 use arrow::datatypes::Int32Type;
 use itertools::Itertools;
 
-use super::array_and_element;
 use super::elements::{Elements, any_null};
 use super::search::index_of_zero;
+use super::{array_and_element, int_at};
 use crate::error::Result;
 use crate::spark::functions::{Call, Function};
 use crate::spark::typed::Typed;
@@ -18,10 +18,8 @@ pub const FUNCTIONS: &[Function] = &[
     Function::scalar("array_append", 2..=2, |call| insert_at_end(call, -1)),
     Function::scalar("array_prepend", 2..=2, |call| insert_at_end(call, 1)),
     Function::scalar("array_insert", 3..=3, |call| {
-        if !matches!(call.ty(1), Type::Byte | Type::Short | Type::Int | Type::Null) {
-            return Err(call.mismatch(1, "\"INT\""));
-        }
-        let (element, _) = array_and_element(call.cast_at(1, &Type::Int)?, 2)?;
+        int_at(call, 1)?;
+        let (element, _) = array_and_element(call, 2)?;
         let nullable = call.arg(0)?.nullable || call.arg(1)?.nullable;
         Ok(call.arrays(Type::array(element, true), insert)?.nullable(nullable))
     }),
@@ -29,7 +27,8 @@ pub const FUNCTIONS: &[Function] = &[
 
 fn repeat(call: &mut Call) -> Result<Typed> {
     let ty = Type::array(call.ty(0), call.arg(0)?.nullable);
-    let repeated = call.expect_at(1, &Type::Int)?.arrays(ty, |args| {
+    int_at(call, 1)?;
+    let repeated = call.arrays(ty, |args| {
         let counts = args[1].as_primitive::<Int32Type>().iter();
         let lengths = counts.map(|count| count.unwrap_or(0).max(0) as usize).collect();
         let result = Elements::sized(lengths, args[1].logical_nulls())?;

@@ -12,7 +12,7 @@ use crate::spark::functions::{Call, Function, MANY};
 use crate::spark::text::literal_name;
 use crate::spark::typed::Typed;
 use crate::spark::types::{Field, Type};
-use crate::spark::value::Value;
+use crate::spark::value::{Value, canonical};
 use crate::spark::zone::Zone;
 
 pub const FUNCTIONS: &[Function] = &[
@@ -71,7 +71,7 @@ impl MapMaker {
             }
             let place = *places.entry(key).or_insert(entries.len());
             match entries.get_mut(place) {
-                None => entries.push((key.clone(), value.clone())),
+                None => entries.push((one_zero(key), value.clone())),
                 Some(entry) if self.last_wins => entry.1 = value.clone(),
                 Some(_) => {
                     let message = format!(
@@ -84,6 +84,14 @@ impl MapMaker {
             }
         }
         Ok(Value::Map(entries))
+    }
+}
+
+/// A key of -0.0 is kept as 0.0.
+fn one_zero(key: &Value) -> Value {
+    match key {
+        Value::Float(float) => canonical(*float).into(),
+        other => other.clone(),
     }
 }
 

@@ -10,6 +10,7 @@ mod search;
 mod sequence;
 mod sets;
 
+use super::datetime::require;
 use super::{Call, Function};
 use crate::error::Result;
 use crate::spark::coercion;
@@ -34,6 +35,12 @@ pub fn array_at(call: &mut Call, index: usize) -> Result<(Type, bool)> {
         Type::Null => array_at(call.cast_at(index, &Type::array(Type::Null, true))?, index),
         _ => Err(call.mismatch(index, "\"ARRAY\"")),
     }
+}
+
+/// Casts an index or count, which may not be of a wider type than INT.
+fn int_at(call: &mut Call, index: usize) -> Result<()> {
+    require(call, index, "\"INT\"", |ty| ty.is_integral() && *ty != Type::Long)?;
+    call.cast_at(index, &Type::Int).map(drop)
 }
 
 /// The type in which elements of two types meet. In either mode, strings meet only strings.

@@ -27,6 +27,7 @@ fn sort(call: &mut Call) -> Result<Typed> {
     if !matches!(call.default(1, true, Type::Boolean)?.ty(1), Type::Boolean | Type::Null) {
         return Err(call.mismatch(1, "\"BOOLEAN\""));
     }
+    call.constant(1)?;
     call.strict(call.ty(0), |row| {
         let (mut values, ascending) = (row[0].list()?.to_vec(), row[1].bool()?);
         values.sort_by(|a, b| if ascending { a.cmp(b) } else { b.cmp(a) });

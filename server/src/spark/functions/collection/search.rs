@@ -10,7 +10,7 @@ use arrow::datatypes::Int32Type;
 
 use super::elements::{Elements, any_null};
 use super::map::entry_at;
-use super::{array_and_element, array_at, common_type};
+use super::{array_and_element, array_at, common_type, int_at};
 use crate::error::{Class, Error, Result};
 use crate::spark::extract;
 use crate::spark::functions::operators::require_order;
@@ -71,7 +71,6 @@ struct Search {
 }
 
 impl Search {
-    #[track_caller]
     fn build(
         call: &mut Call,
         ty: Option<Type>,
@@ -120,7 +119,6 @@ fn contains(call: &mut Call) -> Result<Typed> {
 }
 
 fn position(call: &mut Call) -> Result<Typed> {
-    reject_untyped_null(call)?;
     Search::build(call, Some(Type::Long), |search| {
         let places = search.firsts().map(|first| first.map_or(0, |at| at as i64 + 1)).collect();
         Ok(Arc::new(Int64Array::new(places, search.elements.nulls.clone())))
@@ -150,6 +148,10 @@ fn element_at(call: &mut Call) -> Result<Typed> {
         as_key(call)?;
         return extract::part(call.arg(0)?, call.arg(1)?, call.settings);
     }
+    if !matches!(call.ty(0), Type::Array(..)) {
+        return Err(call.mismatch(0, "(\"ARRAY\" or \"MAP\")"));
+    }
+    int_at(call, 1)?;
     let fails = call.settings.ansi && call.name == "element_at";
     let found = element(call, move |index, length| {
         let place = if index < 0 { length + index } else { index - 1 };

@@ -22,9 +22,14 @@ impl<T: Clone> Argument<T> {
     }
 
     pub fn get(&self, row: &[Value]) -> Result<Cow<'_, T>> {
+        self.of(row[self.index].str()?)
+    }
+
+    /// What the argument means in a row where it holds this text.
+    pub fn of(&self, text: &str) -> Result<Cow<'_, T>> {
         match &self.constant {
             Some(value) => Ok(Cow::Borrowed(value)),
-            None => (self.read)(row[self.index].str()?).map(Cow::Owned),
+            None => (self.read)(text).map(Cow::Owned),
         }
     }
 }

@@ -1,6 +1,7 @@
 //! The present, and counts of days, seconds and their fractions since 1970.
 
 use super::integers::unary;
+use super::require;
 use crate::error::{Class, Error, Result};
 use crate::spark::cast::decimal;
 use crate::spark::functions::operators::datetime_overflow;
@@ -22,6 +23,7 @@ pub const FUNCTIONS: &[Function] = &[
         Typed::literal(call.settings.zone.to_local(call.settings.now), Type::TimestampNtz)
     }),
     Function::scalar("unix_date", 1..=1, |call| {
+        require(call, 0, "\"DATE\"", |ty| *ty == Type::Date)?;
         unary(call.expect(&[Type::Date])?, "unix_date", Type::Int, Some)
     }),
     Function::scalar("date_from_unix_date", 1..=1, |call| {
@@ -36,22 +38,19 @@ pub const FUNCTIONS: &[Function] = &[
 ];
 
 fn count(call: &mut Call, unit: i64) -> Result<Typed> {
-    if !matches!(call.ty(0), Type::Timestamp | Type::Null) {
-        return Err(call.mismatch(0, "\"TIMESTAMP\""));
-    }
+    require(call, 0, "\"TIMESTAMP\"", |ty| *ty == Type::Timestamp)?;
     call.cast_at(0, &Type::Timestamp)?;
     unary(call, call.name, Type::Long, move |instant| Some(instant.div_euclid(unit)))
 }
 
 fn from_count(call: &mut Call, unit: i64) -> Result<Typed> {
-    if !call.ty(0).is_integral() && call.ty(0) != Type::Null {
-        return Err(call.mismatch(0, "\"INTEGRAL\""));
-    }
+    require(call, 0, "\"INTEGRAL\"", Type::is_integral)?;
     call.cast_at(0, &Type::Long)?;
     unary(call, call.name, Type::Timestamp, move |count| count.checked_mul(unit))
 }
 
 fn timestamp_seconds(call: &mut Call) -> Result<Typed> {
+    require(call, 0, "\"NUMERIC\"", Type::is_numeric)?;
     match call.ty(0) {
         ty if ty.is_integral() => from_count(call, MICROS_PER_SECOND),
         Type::Decimal(_, scale) => call.strict(Type::Timestamp, move |row| {

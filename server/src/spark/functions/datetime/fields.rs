@@ -4,6 +4,7 @@ use arrow::datatypes::{Date32Type, Time64NanosecondType, TimestampMicrosecondTyp
 
 use super::{any_timestamp, integers};
 use crate::error::{Error, Result};
+use crate::spark::constant;
 use crate::spark::functions::{Call, Function};
 use crate::spark::text::calendar::{civil, day_of_year, weekday};
 use crate::spark::text::pattern::{MONTHS, WEEKDAYS};
@@ -79,6 +80,10 @@ fn extract(call: &mut Call) -> Result<Typed> {
     let (field, source) = (call.arg(0)?, call.arg(1)?);
     if call.name != "date_part" {
         call.named(format!("{}({} FROM {})", call.name, field.name, source.name));
+    }
+    if !constant::is_constant(&field.expr) {
+        let message = format!("The field of `{}` must be a constant string.", call.name);
+        return Err(Error::analysis("NON_FOLDABLE_ARGUMENT", message));
     }
     let Value::Str(written) = call.expect_at(0, &Type::String)?.constant(0)? else {
         return Typed::literal(Value::Null, Type::Double);

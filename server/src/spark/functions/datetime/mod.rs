@@ -33,6 +33,12 @@ pub const FUNCTIONS: &[&[Function]] = &[
     zones::FUNCTIONS,
 ];
 
+/// Checks an argument that Spark does not convert implicitly. An untyped NULL passes.
+pub fn require(call: &Call, index: usize, expected: &str, test: fn(&Type) -> bool) -> Result<()> {
+    let ty = call.ty(index);
+    if ty == Type::Null || test(&ty) { Ok(()) } else { Err(call.mismatch(index, expected)) }
+}
+
 /// Makes an argument a timestamp of either kind, and gives the zone in which to read its clock.
 fn any_timestamp(call: &mut Call, index: usize) -> Result<Zone> {
     if call.ty(index) == Type::TimestampNtz {

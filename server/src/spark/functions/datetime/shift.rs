@@ -63,16 +63,13 @@ impl Unit {
         })
     }
 
-    /// Whole days among the microseconds move the wall clock, as they do in an interval.
+    /// Days and months move the zone's wall clock; smaller steps move the instant.
     pub fn add(self, count: i64, instant: i64, zone: Zone) -> Option<i64> {
         let small = |size: i64| i32::try_from(count.checked_mul(size)?).ok().map(i64::from);
         match self {
             Self::Months(size) => add_to_instant(instant, small(size)?, 0, 0, zone),
             Self::Days(size) => add_to_instant(instant, 0, small(size)?, 0, zone),
-            Self::Micros(size) => {
-                let micros = count.checked_mul(size)?;
-                add_to_instant(instant, 0, micros / MICROS_PER_DAY, micros % MICROS_PER_DAY, zone)
-            }
+            Self::Micros(size) => instant.checked_add(count.checked_mul(size)?),
         }
     }
 

@@ -1,15 +1,18 @@
 //! Dates and timestamps to and from text, with or without a pattern.
 
+use std::sync::Arc;
+
+use arrow::array::{AsArray, StringArray, TimestampMicrosecondArray};
+use arrow::datatypes::TimestampMicrosecondType;
+
 use super::argument::Argument;
-use super::integers;
+use super::{integers, require};
 use crate::error::{Class, Error, Result};
 use crate::spark::cast::{Mode, cast};
-use crate::spark::functions::operators::datetime_overflow;
 use crate::spark::functions::{Call, Function};
 use crate::spark::text::pattern::Pattern;
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
-use crate::spark::value::Value;
 use crate::spark::zone::MICROS_PER_SECOND;
 
 pub const FUNCTIONS: &[Function] = &[
@@ -46,26 +49,36 @@ fn convert(call: &mut Call, to: Type) -> Result<Typed> {
 fn by_pattern(call: &mut Call, to: Type, mode: Mode) -> Result<Typed> {
     call.expect_at(1, &Type::String)?;
     let nullable = mode != Mode::Ansi || call.any_nullable();
+    if call.ty(0) == Type::Date {
+        call.cast_at(0, &Type::Timestamp)?;
+    }
     if call.ty(0).is_datetime() {
-        return Ok(cast(call.arg(0)?, &to, Mode::Ansi, call.settings)?.nullable(nullable));
+        // Between the two kinds of timestamp, Spark keeps the count of microseconds.
+        let time = &Call::new(call.name, vec![call.arg(0)?], call.settings);
+        return Ok(integers::unary(time, "same_micros", to, Some)?.nullable(nullable));
     }
     let pattern = Argument::new(call.expect(&[Type::String])?, 1, Pattern::for_parsing);
-    let zone = (to == Type::Timestamp).then_some(call.settings.zone);
-    let parsed = call.strict(to, move |row| {
-        let (text, pattern) = (row[0].str()?, pattern.get(row)?);
+    let (zone, arrow) = ((to == Type::Timestamp).then_some(call.settings.zone), to.arrow());
+    let parse = move |text: &str, written: &str| {
         let time = match zone {
-            Some(zone) => pattern.parse_timestamp(text, zone),
-            None => pattern.parse_timestamp_ntz(text),
+            Some(zone) => pattern.of(written)?.parse_timestamp(text, zone),
+            None => pattern.of(written)?.parse_timestamp_ntz(text),
         };
         if time.is_some() || mode != Mode::Ansi {
-            return Ok(time.into());
+            return Ok(time);
         }
         let message = format!(
-            "Text '{text}' could not be parsed with the pattern '{}'. Use `try_to_timestamp` or \
-             `try_to_date` to get NULL instead.",
-            row[1].str()?
+            "Text '{text}' could not be parsed with the pattern '{written}'. Use \
+             `try_to_timestamp` or `try_to_date` to get NULL instead."
         );
         Err(Error::new(Class::DateTime, "CANNOT_PARSE_TIMESTAMP", message))
+    };
+    let parsed = call.arrays(to, move |args| {
+        let rows = args[0].as_string::<i32>().iter().zip(args[1].as_string::<i32>());
+        let times =
+            rows.map(|(text, written)| text.zip(written).map_or(Ok(None), |(t, w)| parse(t, w)));
+        let times = times.collect::<Result<TimestampMicrosecondArray>>()?;
+        Ok(Arc::new(times.with_data_type(arrow.clone())))
     });
     Ok(parsed?.nullable(nullable))
 }
@@ -75,6 +88,7 @@ fn unix_timestamp(call: &mut Call) -> Result<Typed> {
         call.args.push(call.invoke("current_timestamp", Vec::new())?);
     }
     call.default(1, USUAL_PATTERN, Type::String)?;
+    require(call, 0, "\"STRING\" or \"TIMESTAMP\"", |ty| ty.is_datetime() || *ty == Type::String)?;
     // Spark counts a reading's seconds as if it were in UTC.
     let ty = if call.ty(0) == Type::TimestampNtz { Type::TimestampNtz } else { Type::Timestamp };
     let time = by_pattern(call, ty, Mode::of(call.settings))?;
@@ -83,24 +97,20 @@ fn unix_timestamp(call: &mut Call) -> Result<Typed> {
 }
 
 fn date_format(call: &mut Call) -> Result<Typed> {
-    let pattern = Argument::new(call.expect_at(1, &Type::String)?, 1, Pattern::new);
+    let pattern = Argument::new(call.expect(&[Type::Timestamp, Type::String])?, 1, Pattern::new);
     let zone = call.settings.zone;
-    if let Type::Time(_) = call.ty(0) {
-        return call.strict(Type::String, move |row| {
-            pattern.get(row)?.format(row[0].int()? / 1000, zone).map(Value::Str)
+    call.arrays(Type::String, move |args| {
+        let instants = args[0].as_primitive::<TimestampMicrosecondType>().iter();
+        let texts = instants.zip(args[1].as_string::<i32>()).map(|(instant, written)| {
+            let format = |(instant, written)| pattern.of(written)?.format_instant(instant, zone);
+            instant.zip(written).map(format).transpose()
         });
-    }
-    call.expect_at(0, &Type::Timestamp)?.strict(Type::String, move |row| {
-        pattern.get(row)?.format_instant(row[0].int()?, zone).map(Value::Str)
+        Ok(Arc::new(texts.collect::<Result<StringArray>>()?))
     })
 }
 
 fn from_unixtime(call: &mut Call) -> Result<Typed> {
     call.default(1, USUAL_PATTERN, Type::String)?.expect(&[Type::Long, Type::String])?;
-    let (pattern, zone) = (Argument::new(call, 1, Pattern::new), call.settings.zone);
-    let text = call.strict(Type::String, move |row| {
-        let instant = row[0].int()?.checked_mul(MICROS_PER_SECOND).ok_or_else(datetime_overflow)?;
-        pattern.get(row)?.format_instant(instant, zone).map(Value::Str)
-    });
-    Ok(text?.nullable(true))
+    let instant = call.invoke("timestamp_seconds", vec![call.arg(0)?])?;
+    Ok(call.invoke("date_format", vec![instant, call.arg(1)?])?.nullable(true))
 }

@@ -57,6 +57,10 @@ fn current_time(call: &mut Call) -> Result<Typed> {
 fn to_time(call: &mut Call) -> Result<Typed> {
     let pattern = Argument::new(call.expect(&[Type::String])?, 1, Pattern::for_parsing);
     let tolerant = call.name == "try_to_time";
+    if tolerant {
+        let inner = call.named_as("to_time").column_name();
+        call.named(format!("try_to_time({inner})"));
+    }
     let time = call.strict(TIME, move |row| {
         let text = row[0].str()?;
         let micros = match row.len() {

@@ -4,23 +4,26 @@
 //! captured: it becomes an argument of the kernel, where the planner can see it, and is repeated
 //! for each element. All else stays inside, so that it is computed only for elements that exist.
 
+use std::collections::HashMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use arrow::array::{
-    Array, ArrayRef, RecordBatch, RecordBatchOptions, UInt32Array, new_empty_array,
+    Array, ArrayRef, AsArray, Int64Array, RecordBatch, RecordBatchOptions, UInt32Array,
+    new_empty_array,
 };
 use arrow::compute::{concat, take};
-use arrow::datatypes::{Field, Schema, SchemaRef};
+use arrow::datatypes::{Field, Int64Type, Schema, SchemaRef};
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::{Expr, ident};
 use datafusion::physical_expr::PhysicalExpr;
 use itertools::Itertools;
+use parking_lot::Mutex;
 
 use crate::error::{Error, Result};
 use crate::spark::constant;
-use crate::spark::functions::position::is_position;
+use crate::spark::functions::position::{ROW_BITS, is_position};
 use crate::spark::functions::{Call, Lambda};
 use crate::spark::kernel::Kernel;
 use crate::spark::typed::Typed;
@@ -54,10 +57,12 @@ impl Arguments {
             Ok(Transformed::new(ident(capture_name(first + index)), true, TreeNodeRecursion::Jump))
         });
         let expr = expr?.data;
+        let position = captured.iter().position(is_position).map(|at| parameters.len() + at);
+        let positions = position.map(|column| Positions { column, used: Mutex::default() });
         self.values.extend(captured.into_iter().map(|expr| Typed::new(expr, Type::Null, false)));
         self.bodies.push(expr.clone());
         let captures = first..self.values.len();
-        Ok(Body { expr, ty: body.ty, parameters, captures, compiled: OnceLock::new() })
+        Ok(Body { expr, ty: body.ty, parameters, captures, positions, compiled: OnceLock::new() })
     }
 
     /// The result may be NULL when one of the call's own arguments may.
@@ -87,12 +92,34 @@ fn capture_name(index: usize) -> String {
     format!("#capture{index}")
 }
 
+/// Gives each element a position of its own in its row's partition, so that `rand()` draws anew
+/// for each.
+struct Positions {
+    /// Which of the body's columns holds the row's position.
+    column: usize,
+    used: Mutex<HashMap<i64, i64>>,
+}
+
+impl Positions {
+    fn renumber(&self, columns: &mut [ArrayRef]) {
+        let mut used = self.used.lock();
+        let next = |position: &i64| {
+            let partition = position >> ROW_BITS;
+            let next = used.entry(partition).or_insert(partition << ROW_BITS);
+            std::mem::replace(next, *next + 1)
+        };
+        let positions = columns[self.column].as_primitive::<Int64Type>().values();
+        columns[self.column] = Arc::new(Int64Array::from_iter_values(positions.iter().map(next)));
+    }
+}
+
 pub struct Body {
     expr: Expr,
     ty: Type,
     parameters: Vec<String>,
     /// Where its captures lie among the kernel's arguments.
     captures: Range<usize>,
+    positions: Option<Positions>,
     /// The types of the captures are known only once the first batch arrives.
     compiled: OnceLock<Result<(SchemaRef, Arc<dyn PhysicalExpr>)>>,
 }
@@ -121,7 +148,10 @@ impl Body {
         }
     }
 
-    fn evaluate_batch(&self, columns: Vec<ArrayRef>, length: usize) -> Result<ArrayRef> {
+    fn evaluate_batch(&self, mut columns: Vec<ArrayRef>, length: usize) -> Result<ArrayRef> {
+        if let Some(positions) = &self.positions {
+            positions.renumber(&mut columns);
+        }
         let compiled = self.compiled.get_or_init(|| {
             let names =
                 self.parameters.iter().cloned().chain(self.captures.clone().map(capture_name));
