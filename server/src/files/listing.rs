@@ -68,7 +68,7 @@ fn filter(mut files: Vec<DataFile>, options: &Options, context: &Context) -> Res
         let patterns: Vec<_> = alternatives(text)?.iter().map(|text| glob(text)).try_collect()?;
         files.retain(|file| patterns.iter().any(|pattern| pattern.matches(&name(&file.path))));
     }
-    let zone = options.get("timeZone").map_or(Ok(context.settings.zone), str::parse)?;
+    let zone = options.zone(&context.settings)?;
     let instant = |option| {
         let invalid = || options.invalid(option, "a time such as 2024-06-01T13:00:00");
         options.get(option).map(|text| parse_timestamp(text, zone).ok_or_else(invalid)).transpose()

@@ -12,6 +12,7 @@ mod scan;
 mod store;
 mod table;
 mod text;
+mod write;
 
 use std::sync::Arc;
 
@@ -21,6 +22,7 @@ use itertools::Itertools;
 pub use store::Store;
 pub use table::Table;
 use tokio_util::sync::CancellationToken;
+pub use write::{SaveMode, Write};
 
 use self::listing::DataFile;
 use self::piece::Piece;
@@ -115,7 +117,8 @@ impl Format {
         Ok(match self {
             Self::Parquet => Arc::new(parquet::ParquetReader::new(options, context)?),
             Self::Json => Arc::new(text::JsonReader::new(options, context)?),
-            Self::Csv | Self::Text => return Err(Error::unsupported("reading CSV and text")),
+            Self::Csv => Arc::new(text::CsvReader::new(options, context)?),
+            Self::Text => Arc::new(text::TextReader::new(options, context)?),
         })
     }
 

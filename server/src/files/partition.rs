@@ -9,10 +9,12 @@ use crate::error::{Error, Result};
 use crate::spark::cast::{Mode, cast_value};
 use crate::spark::record::{Options, decimal_type};
 use crate::spark::settings::Settings;
+use crate::spark::text;
 use crate::spark::text::datetime::{format_date, has_zone, parse_date, parse_timestamp_ntz};
 use crate::spark::text::number::{Digits, parse_float};
 use crate::spark::types::{Field, Type};
 use crate::spark::value::{self, Value};
+use crate::spark::zone::Zone;
 
 /// Stands for NULL and for the empty string.
 const NULL_FOLDER: &str = "__HIVE_DEFAULT_PARTITION__";
@@ -21,6 +23,26 @@ const NULL_FOLDER: &str = "__HIVE_DEFAULT_PARTITION__";
 pub struct Column {
     pub field: Field,
     pub values: ArrayRef,
+}
+
+/// The name of the folder for the rows that have this value.
+pub fn folder_name(field: &Field, value: &Value, zone: Zone) -> Result<String> {
+    let escape = |text: &str| -> String {
+        let escaped = |c: char| match c.is_ascii_control() || "\"#%'*/:=?\\{[]^".contains(c) {
+            true => format!("%{:02X}", u32::from(c)),
+            false => c.into(),
+        };
+        text.chars().map(escaped).collect()
+    };
+    let text = (!value.is_null()).then(|| text::format(value, &field.ty, zone)).transpose()?;
+    let text =
+        text.filter(|text| !text.is_empty()).map_or(NULL_FOLDER.into(), |text| escape(&text));
+    // A folder whose name starts with a dot would be hidden.
+    let name = escape(&field.name);
+    Ok(format!(
+        "{}={text}",
+        name.strip_prefix('.').map_or(name.clone(), |rest| format!("%2E{rest}"))
+    ))
 }
 
 /// Finds the partition columns, and drops the files that are then no part of the table: those
@@ -58,7 +80,7 @@ pub fn discover(
             return Err(Error::runtime("CONFLICTING_DIRECTORY_STRUCTURES", message));
         }
     }
-    let zone = options.get("timeZone").map_or(Ok(settings.zone), str::parse)?;
+    let zone = options.zone(settings)?;
     let infers = options.flag(super::INFER_PARTITION_TYPES, true)?;
     let column = |(index, name): (usize, &String)| {
         let texts = all.iter().map(|pairs| pairs[index].1.as_deref());

@@ -8,6 +8,8 @@ use crate::error::{Class, Error, Result};
 
 /// Less than this is not worth a thread.
 const LEAST_SHARE: u64 = 1 << 20;
+/// Enough for a header and whatever stands above it.
+const LEAST_FIRST_PIECE: u64 = 256 << 10;
 
 /// The records or row groups that begin in a range of a file's bytes. A file that cannot be read
 /// from the middle belongs wholly to its first piece.
@@ -28,7 +30,8 @@ pub fn divide(files: &[(usize, &DataFile)], threads: usize) -> Vec<Vec<Piece>> {
     for &(number, file) in files {
         let mut start = 0;
         while start < file.length {
-            let length = (size - position % size).min(file.length - start);
+            let least = if start == 0 { LEAST_FIRST_PIECE } else { 0 };
+            let length = (size - position % size).max(least).min(file.length - start);
             let piece = Piece { file: file.clone(), number, bytes: start..start + length };
             shares[(position / size) as usize].push(piece);
             (start, position) = (start + length, position + length);

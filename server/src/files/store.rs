@@ -2,7 +2,7 @@
 //! links resolved.
 
 use std::fs::{self, File, Metadata};
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, Write};
 use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 
@@ -106,5 +106,41 @@ impl Store {
             };
             Error::new(Class::Spark, condition, format!("Cannot open it: {error}."))
         })
+    }
+
+    pub fn is_folder(&self, path: &Path) -> Result<bool> {
+        Ok(self.status(path)?.is_some_and(|status| status.is_dir()))
+    }
+
+    pub fn create_folders(&self, path: &Path) -> Result<()> {
+        fs::create_dir_all(self.resolve(path)?).map_err(failure("create the folder", path))
+    }
+
+    /// Adds to the end of a file, which it creates if need be.
+    pub fn append(&self, path: &Path, bytes: &[u8]) -> Result<()> {
+        let file = File::options().create(true).append(true).open(self.resolve(path)?);
+        file.and_then(|mut file| file.write_all(bytes)).map_err(failure("write", path))
+    }
+
+    /// Moves a link itself, not what it leads to.
+    pub fn rename(&self, from: &Path, to: &Path) -> Result<()> {
+        fs::rename(self.entry(from)?, self.entry(to)?).map_err(failure("move", from))
+    }
+
+    /// Removes a folder with all in it. No link is followed.
+    pub fn remove(&self, folder: &Path) -> Result<()> {
+        fs::remove_dir_all(self.entry(folder)?).map_err(failure("remove", folder))
+    }
+
+    /// Claims a folder until the result is dropped or the process ends, unless another has.
+    pub fn lock(&self, folder: &Path) -> Option<File> {
+        self.open(folder).ok().filter(|file| file.try_lock().is_ok())
+    }
+
+    fn entry(&self, path: &Path) -> Result<PathBuf> {
+        match path.parent().zip(path.file_name()) {
+            Some((parent, name)) => Ok(self.resolve(parent)?.join(name)),
+            None => self.resolve(path),
+        }
     }
 }

@@ -8,12 +8,13 @@ use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::LogicalPlan;
 use itertools::Itertools;
 use sparkgres_proto as pb;
+use sparkgres_proto::write_operation::{SaveMode as Stated, SaveType};
 
 use super::frame::Frame;
 use super::relation::unknown_format;
-use super::resolver::Resolver;
+use super::resolver::{Resolver, required};
 use crate::error::{Error, Result};
-use crate::files::{self, Context, Format, Store, Table};
+use crate::files::{self, Context, Format, SaveMode, Store, Table, Write};
 use crate::spark::record::Options;
 use crate::spark::types::Type;
 
@@ -74,8 +75,34 @@ impl Resolver<'_> {
         self.scan("files", table.fields(), Arc::new(table))
     }
 
-    pub fn write_files(&self, format: &str, _: &pb::WriteOperation) -> Result<()> {
-        Err(unknown_format(format))
+    pub fn write_files(&self, name: &str, message: &pb::WriteOperation) -> Result<()> {
+        let format = Format::named(name).ok_or_else(|| unknown_format(name))?;
+        if message.bucket_by.is_some() || !message.sort_column_names.is_empty() {
+            return Err(Error::unsupported("bucketBy and sortBy"));
+        }
+        if !message.clustering_columns.is_empty() {
+            return Err(Error::unsupported("clusterBy"));
+        }
+        let options = self.file_options(&message.options);
+        let path = match &message.save_type {
+            Some(SaveType::Table(_)) => {
+                return Err(Error::unsupported("tables of files; save to a path instead"));
+            }
+            Some(SaveType::Path(path)) => Some(path.as_str()),
+            None => options.get("path"),
+        };
+        let path = path.ok_or_else(|| Error::invalid("A write of files needs a path."))?;
+        let mode = match message.mode() {
+            Stated::Append => SaveMode::Append,
+            Stated::Overwrite => SaveMode::Overwrite,
+            Stated::Ignore => SaveMode::Ignore,
+            Stated::Unspecified | Stated::ErrorIfExists => SaveMode::ErrorIfExists,
+        };
+        let frame = self.relation(required(message.input.as_ref(), "an input")?)?;
+        let (fields, by, context) =
+            (frame.fields(), &message.partitioning_columns, self.file_context());
+        Write::new(format, path, mode, &fields, by, &options, context)?
+            .run(|| self.run_partitions(&frame))
     }
 }
 

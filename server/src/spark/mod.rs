@@ -3,6 +3,7 @@
 pub mod cast;
 pub mod coercion;
 pub mod constant;
+pub mod csv;
 pub mod extract;
 pub mod functions;
 pub mod import;

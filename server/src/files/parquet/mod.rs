@@ -1,7 +1,8 @@
 //! Parquet files. The `parquet` crate decodes them; `schema` and `conform` give what it finds
-//! Spark's types, and `prune` skips row groups.
+//! Spark's types, and `prune` skips row groups. `encode` writes them.
 
 mod conform;
+mod encode;
 mod prune;
 mod schema;
 
@@ -14,6 +15,7 @@ use datafusion::parquet::file::metadata::RowGroupMetaData;
 use itertools::Itertools;
 
 use self::conform::Conform;
+pub use self::encode::ParquetWriter;
 use super::listing::DataFile;
 use super::piece::{Piece, in_file};
 use super::scan::is_damage;

@@ -72,7 +72,7 @@ impl JsonReader {
         Ok(Self {
             layout: Layout::new(options, context)?,
             dialect: Dialect::new(options, &context.settings)?,
-            multi_line: options.choice("multiLine", &[("true", true), ("false", false)])?,
+            multi_line: options.stated_flag("multiLine")?,
         })
     }
 

@@ -83,6 +83,10 @@ impl Lines {
         simdutf8::basic::from_utf8(&self.line).map(Some).map_err(invalid)
     }
 
+    pub fn is_first(&self) -> bool {
+        self.from_start && self.count == 1
+    }
+
     /// Where the last line is, for a message.
     pub fn place(&self) -> String {
         match self.from_start {

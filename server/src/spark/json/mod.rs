@@ -4,10 +4,14 @@
 
 mod convert;
 mod infer;
+mod path;
+mod print;
 mod syntax;
 
 pub use convert::Converter;
 pub use infer::Shape;
+pub use path::Path;
+pub use print::{Printer, compact};
 pub use syntax::{Document, Kind, Leniency, Node};
 
 use super::record::{Malformed, Options, Temporal};

@@ -5,6 +5,8 @@ use std::collections::BTreeMap;
 use itertools::Itertools;
 
 use crate::error::{Error, Result};
+use crate::spark::settings::Settings;
+use crate::spark::zone::Zone;
 
 #[derive(Clone, Debug, Default, Hash)]
 pub struct Options(BTreeMap<String, String>);
@@ -30,8 +32,16 @@ impl Options {
         Ok(Some(chosen.ok_or_else(|| self.invalid(name, &words()))?.1))
     }
 
+    pub fn stated_flag(&self, name: &str) -> Result<Option<bool>> {
+        self.choice(name, &[("true", true), ("false", false)])
+    }
+
     pub fn flag(&self, name: &str, default: bool) -> Result<bool> {
-        Ok(self.choice(name, &[("true", true), ("false", false)])?.unwrap_or(default))
+        Ok(self.stated_flag(name)?.unwrap_or(default))
+    }
+
+    pub fn zone(&self, settings: &Settings) -> Result<Zone> {
+        self.get("timeZone").map_or(Ok(settings.zone), str::parse)
     }
 
     pub fn number<T: std::str::FromStr>(&self, name: &str) -> Result<Option<T>> {

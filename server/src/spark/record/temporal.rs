@@ -26,7 +26,7 @@ impl Temporal {
         options.only("timeFormat", &[])?;
         let pattern = |name| options.get(name).map(Pattern::new).transpose();
         Ok(Self {
-            zone: options.get("timeZone").map_or(Ok(settings.zone), str::parse)?,
+            zone: options.zone(settings)?,
             date: pattern("dateFormat")?,
             timestamp: pattern("timestampFormat")?,
             local: pattern("timestampNTZFormat")?,

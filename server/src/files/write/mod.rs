@@ -1,0 +1,212 @@
+//! Writing a folder of files. Each partition of the rows is a `task` that writes files of its own
+//! into a hidden folder; `staging` moves them into place once all are whole.
+
+mod staging;
+mod task;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use futures::TryStreamExt;
+use futures::stream::BoxStream;
+use itertools::Itertools;
+use tokio::task::{JoinError, spawn_blocking};
+
+use self::staging::{Replace, Staging};
+use self::task::Task;
+use super::parquet::ParquetWriter;
+use super::text::TextWriter;
+use super::{Context, Format, store};
+use crate::error::{Class, Error, Result};
+use crate::spark::record::Options;
+use crate::spark::types::{Field, Type};
+use crate::spark::zone::Zone;
+
+/// The rows that all tasks of a write may hold, in bytes, and the least that one task may.
+const MEMORY: usize = 128 << 20;
+const LEAST_MEMORY: usize = 1 << 20;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum SaveMode {
+    Append,
+    Overwrite,
+    ErrorIfExists,
+    Ignore,
+}
+
+/// A format with its options, for one schema.
+pub trait Writer: Send + Sync {
+    fn extension(&self) -> &str;
+    fn begin(self: Arc<Self>) -> Result<Box<dyn Encoder>>;
+}
+
+/// Makes the bytes of one file. Each call returns those that come next.
+pub trait Encoder: Send {
+    fn encode(&mut self, batch: &RecordBatch) -> Result<Vec<u8>>;
+
+    /// The memory that [`Self::release`] would free.
+    fn held(&self) -> usize {
+        0
+    }
+
+    /// Gives up the rows that it holds, and with `last` ends the file.
+    fn release(&mut self, last: bool) -> Result<Vec<u8>>;
+}
+
+pub fn no_codec(name: &str, available: &str) -> Error {
+    let message = format!("The codec {name} is not available. The codecs are {available}.");
+    Error::new(
+        Class::IllegalArgument,
+        "CODEC_NOT_AVAILABLE.WITH_AVAILABLE_CODECS_SUGGESTION",
+        message,
+    )
+}
+
+/// A write that has been checked and has not begun.
+pub struct Write {
+    context: Context,
+    target: PathBuf,
+    mode: SaveMode,
+    replace: Replace,
+    writer: Arc<dyn Writer>,
+    /// The positions of the columns that go in the files.
+    stored: Vec<usize>,
+    /// The columns that go in the folders' names, with their positions.
+    folders: Vec<(usize, Field)>,
+    zone: Zone,
+    rows_per_file: usize,
+    id: uuid::Uuid,
+}
+
+impl Write {
+    pub fn new(
+        format: Format,
+        path: &str,
+        mode: SaveMode,
+        fields: &[Field],
+        partition_by: &[String],
+        options: &Options,
+        context: Context,
+    ) -> Result<Self> {
+        let settings = &context.settings;
+        super::check_names(fields, settings)?;
+        let folders: Vec<_> =
+            partition_by.iter().map(|name| folder_column(name, fields, &context)).try_collect()?;
+        super::check_names(
+            &folders.iter().map(|(_, field)| field.clone()).collect_vec(),
+            settings,
+        )?;
+        let stored =
+            (0..fields.len()).filter(|at| folders.iter().all(|(own, _)| own != at)).collect_vec();
+        let columns = stored.iter().map(|at| fields[*at].clone()).collect_vec();
+        if columns.is_empty() && !folders.is_empty() {
+            let message = "Cannot use all columns for partition columns.";
+            return Err(Error::analysis("ALL_PARTITION_COLUMNS_NOT_ALLOWED", message));
+        }
+        if Type::record(columns.clone()).contains(&|ty| *ty == Type::record([])) {
+            let message = "Cannot write rows or structs that have no columns.";
+            return Err(Error::analysis("EMPTY_SCHEMA_NOT_SUPPORTED_FOR_DATASOURCE", message));
+        }
+        format.check(&columns, settings)?;
+        let dynamic =
+            options.choice("partitionOverwriteMode", &[("static", false), ("dynamic", true)])?;
+        let most = options.number::<i64>("maxRecordsPerFile")?.filter(|rows| *rows > 0);
+        Ok(Self {
+            target: context.store.resolve(&store::locate(path)?)?,
+            replace: match mode {
+                SaveMode::Overwrite if dynamic == Some(true) => Replace::Depth(folders.len()),
+                SaveMode::Overwrite => Replace::Depth(0),
+                _ => Replace::Nothing,
+            },
+            writer: match format {
+                Format::Parquet => Arc::new(ParquetWriter::new(&columns, options)?),
+                _ => Arc::new(TextWriter::new(format, &columns, options, settings)?),
+            },
+            zone: options.zone(settings)?,
+            rows_per_file: most.map_or(usize::MAX, |rows| rows as usize),
+            id: uuid::Uuid::new_v4(),
+            context,
+            mode,
+            stored,
+            folders,
+        })
+    }
+
+    /// Whether the save mode lets the write go on, given what is at the path now.
+    fn may_proceed(&self) -> Result<bool> {
+        let path = format!("file:{}", self.target.display());
+        let message = match (self.context.store.status(&self.target)?, self.mode) {
+            (Some(_), SaveMode::Ignore) => return Ok(false),
+            (Some(_), SaveMode::ErrorIfExists) => {
+                format!("Path {path} already exists. Use mode(\"overwrite\") to replace it.")
+            }
+            (Some(status), SaveMode::Append) if !status.is_dir() => {
+                format!("Path {path} is a file. Rows can be appended only to a folder.")
+            }
+            _ => return Ok(true),
+        };
+        Err(Error::analysis("PATH_ALREADY_EXISTS", message).with_parameter("outputPath", path))
+    }
+
+    /// Blocks until the write is whole or undone. `start` is called only if there is to be one.
+    pub fn run(
+        self,
+        start: impl FnOnce() -> Result<Vec<BoxStream<'static, Result<RecordBatch>>>>,
+    ) -> Result<()> {
+        if !self.may_proceed()? {
+            return Ok(());
+        }
+        let partitions = start()?;
+        let staging = Staging::new(&self.context.store, &self.target)?;
+        let memory = (MEMORY / partitions.len().max(1)).max(LEAST_MEMORY);
+        let (write, stop) = (Arc::new(self), tokio_util::sync::CancellationToken::new());
+        let tasks = partitions.into_iter().enumerate().map(|(number, batches)| {
+            let (task, stop) =
+                (Task::new(write.clone(), staging.files(), number, memory), stop.clone());
+            let cancel = write.context.cancel.clone();
+            let batches = futures::StreamExt::take_until(batches, cancel.cancelled_owned());
+            let batches = futures::StreamExt::take_until(batches, stop.clone().cancelled_owned());
+            tokio::spawn(async move {
+                let on_failure = stop.drop_guard();
+                drive(task, Box::pin(batches)).await.map(|()| drop(on_failure.disarm()))
+            })
+        });
+        // Every task ends before the hidden folder goes, even when one has failed.
+        let outcomes = tokio::runtime::Handle::current().block_on(futures::future::join_all(tasks));
+        write.context.check_cancelled()?;
+        outcomes.into_iter().try_for_each(|outcome| outcome.map_err(stopped)?)?;
+        staging.commit(write.replace, || write.may_proceed())
+    }
+}
+
+fn stopped(error: JoinError) -> Error {
+    Error::internal(format!("Writing a file failed: {error}"))
+}
+
+/// Computes each batch while a blocking thread writes the one before.
+async fn drive(mut task: Task, mut batches: BoxStream<'static, Result<RecordBatch>>) -> Result<()> {
+    let mut next = batches.try_next().await?;
+    while let Some(batch) = next {
+        let written = spawn_blocking(move || task.write(batch).map(|()| task));
+        let following = batches.try_next().await;
+        task = written.await.map_err(stopped)??;
+        next = following?;
+    }
+    spawn_blocking(move || task.finish()).await.map_err(stopped)?
+}
+
+fn folder_column(name: &str, fields: &[Field], context: &Context) -> Result<(usize, Field)> {
+    match fields.iter().find_position(|field| context.settings.same_name(&field.name, name)) {
+        Some((_, field)) if field.ty.is_nested() || field.ty == Type::Interval => {
+            let message = format!("Cannot partition by `{name}`, which is a {}.", field.ty.sql());
+            Err(Error::analysis("INVALID_PARTITION_COLUMN_DATA_TYPE", message))
+        }
+        Some((at, field)) => Ok((at, Field::new(name, field.ty.clone(), true))),
+        None => {
+            let schema = Type::record(fields.iter().cloned());
+            let message = format!("Partition column `{name}` not found in schema {schema}.");
+            Err(Error::plain(Class::Analysis, message))
+        }
+    }
+}

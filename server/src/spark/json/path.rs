@@ -1,0 +1,91 @@
+//! The paths of `get_json_object`: `$.name`, `$['name']`, `$[0]` and `$[*]`.
+
+use super::{Kind, Node, compact};
+
+pub struct Path(Vec<Step>);
+
+enum Step {
+    Field(String),
+    Index(usize),
+    Every,
+}
+
+/// How a match is printed, which depends on the `[*]` steps that led to it.
+#[derive(Clone, Copy, PartialEq)]
+enum Style {
+    /// A string has no quotes.
+    Bare,
+    Quoted,
+    /// An array gives its elements.
+    Flat,
+}
+
+impl Path {
+    /// `None` for a path that matches nothing.
+    pub fn parse(text: &str) -> Option<Self> {
+        let (mut steps, mut rest) = (Vec::new(), text.strip_prefix('$')?);
+        while !rest.is_empty() {
+            let name;
+            (name, rest) = if let Some(quoted) = rest.strip_prefix("['") {
+                quoted.split_once("']").filter(|(name, _)| !name.contains(['\'', '?']))?
+            } else if let Some(dotted) = rest.strip_prefix('.') {
+                dotted.split_at(dotted.find(['.', '[']).unwrap_or(dotted.len()))
+            } else {
+                let index;
+                (index, rest) = rest.strip_prefix('[')?.split_once(']')?;
+                steps.push(match index {
+                    "*" => Step::Every,
+                    _ => Step::Index(index.trim_start().parse().ok()?),
+                });
+                continue;
+            };
+            let name = Some(name.trim_start()).filter(|name| !matches!(*name, "" | "*"))?;
+            steps.push(Step::Field(name.to_owned()));
+        }
+        Some(Self(steps))
+    }
+
+    pub fn find(&self, root: Node) -> Option<String> {
+        let mut found = Vec::new();
+        follow(root, &self.0, Style::Bare, &mut found).then(|| found.concat())
+    }
+}
+
+/// Adds the JSON of what the steps lead to, and says whether there is any.
+#[recursive::recursive]
+fn follow(node: Node, steps: &[Step], style: Style, found: &mut Vec<String>) -> bool {
+    let each = |steps, style, found: &mut Vec<String>| {
+        node.items().filter(|item| follow(*item, steps, style, found)).count()
+    };
+    let (count, parts, bracketed) = match (node.kind(), steps) {
+        (Kind::String, []) if style == Style::Bare => (1, vec![node.string().into_owned()], false),
+        (Kind::Array, []) if style == Style::Flat => return each(steps, style, found) > 0,
+        (_, []) => (1, vec![compact(node)], false),
+        (Kind::Object, [Step::Field(wanted), rest @ ..]) => {
+            return node.members().any(|(name, member)| {
+                name == *wanted && member.kind() != Kind::Null && follow(member, rest, style, found)
+            });
+        }
+        (Kind::Array, [Step::Index(index), rest @ ..]) => {
+            let style = if matches!(rest, [Step::Every, ..]) { Style::Quoted } else { style };
+            return node.items().nth(*index).is_some_and(|item| follow(item, rest, style, found));
+        }
+        (Kind::Array, [Step::Every, Step::Every, rest @ ..]) => {
+            let mut parts = Vec::new();
+            (each(rest, Style::Flat, &mut parts), parts, true)
+        }
+        (Kind::Array, [Step::Every, rest @ ..]) => {
+            let mut parts = Vec::new();
+            let count =
+                each(rest, if style == Style::Flat { style } else { Style::Quoted }, &mut parts);
+            (count, parts, count > 1 || style == Style::Quoted)
+        }
+        _ => return false,
+    };
+    if bracketed {
+        found.push(format!("[{}]", parts.join(",")));
+    } else if count > 0 {
+        found.push(parts.join(","));
+    }
+    count > 0
+}
