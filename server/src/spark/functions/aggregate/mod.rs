@@ -2,18 +2,23 @@
 //! kernel that finishes their result: those are fast, and PostgreSQL can compute them too.
 
 mod cardinality;
+mod central;
 mod collect;
+mod combine;
 mod count;
+mod count_min;
 mod extreme;
 mod first;
 mod fold;
 mod function;
 pub mod gather;
+mod histogram;
 mod moments;
 mod percentile;
 mod quantiles;
 mod sum;
 
+pub use combine::BITMAP_BYTES;
 pub use first::skips_nulls;
 
 use super::Function;
@@ -28,4 +33,8 @@ pub const FUNCTIONS: &[&[Function]] = &[
     collect::FUNCTIONS,
     percentile::FUNCTIONS,
     quantiles::FUNCTIONS,
+    central::FUNCTIONS,
+    combine::FUNCTIONS,
+    histogram::FUNCTIONS,
+    count_min::FUNCTIONS,
 ];

@@ -9,6 +9,7 @@ use datafusion::functions_aggregate::covariance::{covar_pop_udaf, covar_samp_uda
 use datafusion::functions_aggregate::variance::{var_pop_udaf, var_samp_udaf};
 use datafusion::logical_expr::{AggregateUDF, Expr};
 
+use super::central::statistic;
 use crate::error::{Class, Error, Result};
 use crate::spark::functions::{Call, Function};
 use crate::spark::kernel::Kernel;
@@ -38,17 +39,32 @@ pub fn finish_double(aggregate: Expr, last_step: fn(f64) -> f64) -> Typed {
 }
 
 fn moment(call: &mut Call, function: Arc<AggregateUDF>) -> Result<Typed> {
+    if call.distinct {
+        return of_distinct_rows(call);
+    }
     Ok(finish_double(function.call(call.expect(&[Type::Double])?.exprs()), |moment| moment))
 }
 
 fn deviation(call: &mut Call, variance: Arc<AggregateUDF>) -> Result<Typed> {
+    if call.distinct {
+        return Ok(finish_double(of_distinct_rows(call)?.expr, f64::sqrt));
+    }
     Ok(finish_double(variance.call(call.expect(&[Type::Double])?.exprs()), f64::sqrt))
+}
+
+/// DataFusion's own moments refuse DISTINCT, or ignore it. Of one argument, `xy` is its `xx`.
+fn of_distinct_rows(call: &mut Call) -> Result<Typed> {
+    match call.name {
+        "corr" => statistic(call, |m| m.correlation()),
+        name if name.ends_with("_pop") => statistic(call, |m| Some(m.xy / m.n)),
+        _ => statistic(call, |m| (m.n > 1.0).then(|| m.xy / (m.n - 1.0))),
+    }
 }
 
 /// A column that never varies has no correlation: that is a division by zero in ANSI mode.
 fn correlation(call: &mut Call) -> Result<Typed> {
     let correlation = moment(call, corr_udaf())?;
-    if !call.settings.ansi {
+    if !call.settings.ansi || call.distinct {
         return Ok(correlation);
     }
     let covariance = call.aggregate(covar_samp_udaf(), Type::Double)?;

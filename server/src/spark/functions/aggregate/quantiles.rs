@@ -18,25 +18,32 @@ pub const FUNCTIONS: &[Function] =
 const MOST_PENDING: usize = 50_000;
 const COMPRESS_FROM: usize = 10_000;
 
-fn approximate(call: &mut Call) -> Result<Typed> {
-    call.default(2, 10_000, Type::Int)?;
-    call.named(call.column_name());
+/// Makes the first argument an integer or a float underneath, and returns the result's type.
+pub fn summarize_as_double(call: &mut Call) -> Result<Type> {
     match call.ty(0) {
         Type::String | Type::Null => drop(call.cast_at(0, &Type::Double)?),
         ty if ty.is_numeric() || ty.is_datetime() => {}
         Type::YearMonth(..) | Type::DayTime(..) | Type::Time(_) => {}
         _ => return Err(call.mismatch(0, "\"NUMERIC\", \"DATE\", \"TIMESTAMP\" or \"INTERVAL\"")),
     }
+    let own = call.ty(0);
+    if matches!(own, Type::Decimal(..)) {
+        call.cast_at(0, &Type::Double)?;
+    }
+    Ok(own)
+}
+
+fn approximate(call: &mut Call) -> Result<Typed> {
+    call.default(2, 10_000, Type::Int)?;
+    call.named(call.column_name());
+    let own = summarize_as_double(call)?;
     let fractions = Fractions::new(call, 1)?;
     let accuracy = call.expect_at(2, &Type::Long)?.constant(2)?.int().unwrap_or(0);
     if !(1..=i32::MAX.into()).contains(&accuracy) {
         let detail = "The accuracy must be a positive \"INT\".";
         return Err(call.type_error("DATATYPE_MISMATCH.VALUE_OUT_OF_RANGE", detail));
     }
-    let ty = fractions.result_type(call.ty(0));
-    if matches!(call.ty(0), Type::Decimal(..)) {
-        call.cast_at(0, &Type::Double)?;
-    }
+    let ty = fractions.result_type(own);
     call.args.truncate(1);
     let (key, summarized) = ((fractions.clone(), accuracy), fractions.result_type(call.ty(0)));
     let empty = Summary {

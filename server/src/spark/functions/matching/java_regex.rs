@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 
+use itertools::Either;
 use parking_lot::RwLock;
 use regex::Regex;
 
@@ -72,6 +73,26 @@ impl JavaRegex {
         self.regex.is_match(text)
     }
 
+    pub fn group_named(&self, name: &str) -> Option<usize> {
+        let own = self.regex.capture_names().position(|own| own == Some(name))?;
+        self.groups.iter().position(|group| *group == own)
+    }
+
+    /// The whole of each match, which is quicker to find than its groups.
+    pub fn spans(&self, text: &str) -> impl Iterator<Item = Range<usize>> {
+        if !self.ends.is_empty() {
+            return Either::Left(
+                self.matches(text).filter_map(|groups| groups.into_iter().next()?),
+            );
+        }
+        let mut from = Some(0);
+        Either::Right(std::iter::from_fn(move || {
+            let span = self.regex.find_at(text, from?)?.range();
+            from = next_start(text, span.clone());
+            Some(span)
+        }))
+    }
+
     /// What Java's `find` finds in turn: the bytes of each group, with the whole match first.
     pub fn matches(&self, text: &str) -> impl Iterator<Item = Vec<Option<Range<usize>>>> {
         let (mut found, mut from) = (self.regex.capture_locations(), Some(0));
@@ -80,13 +101,18 @@ impl JavaRegex {
             // `$` has to consume the final line end that Java only looks at.
             let line_end = self.ends.iter().find_map(|group| found.get(*group));
             let end = line_end.map_or(whole.end(), |(start, _)| start);
-            from = match whole.start() == end {
-                true => text[end..].chars().next().map(|c| end + c.len_utf8()),
-                false => Some(end),
-            };
+            from = next_start(text, whole.start()..end);
             let span = |group: &usize| found.get(*group).map(|(a, b)| a.min(end)..b.min(end));
             Some(self.groups.iter().map(span).collect())
         })
+    }
+}
+
+/// Where the search goes on after a match: one character further, if the match is empty.
+fn next_start(text: &str, found: Range<usize>) -> Option<usize> {
+    match found.is_empty() {
+        true => text[found.end..].chars().next().map(|c| found.end + c.len_utf8()),
+        false => Some(found.end),
     }
 }
 

@@ -28,7 +28,7 @@ impl XorShift {
     }
 
     pub fn double(&mut self) -> f64 {
-        ((self.bits(26) << 27) + self.bits(27)) as f64 / (1_u64 << 53) as f64
+        fraction(self.bits(26), self.bits(27))
     }
 
     /// Marsaglia's polar method.
@@ -92,4 +92,29 @@ impl Twister {
     pub fn bits_128(&mut self) -> u128 {
         (0..4).fold(0, |bits, _| bits << 32 | u128::from(self.word()))
     }
+}
+
+/// The linear congruential generator of `java.util.Random`.
+#[derive(Clone)]
+pub struct Congruential(u64);
+
+impl Congruential {
+    const FACTOR: u64 = 0x5_deec_e66d;
+
+    pub fn new(seed: i64) -> Self {
+        Self(seed as u64 ^ Self::FACTOR)
+    }
+
+    pub fn bits(&mut self, count: u32) -> u64 {
+        self.0 = self.0.wrapping_mul(Self::FACTOR).wrapping_add(11) & ((1 << 48) - 1);
+        self.0 >> (48 - count)
+    }
+
+    pub fn double(&mut self) -> f64 {
+        fraction(self.bits(26), self.bits(27))
+    }
+}
+
+fn fraction(high_26_bits: u64, low_27_bits: u64) -> f64 {
+    (high_26_bits << 27 | low_27_bits) as f64 / (1_u64 << 53) as f64
 }

@@ -1,8 +1,9 @@
 //! Functions that belong to no larger family.
 
+mod bitmap;
 mod casts;
 mod errors;
 mod session;
 
 pub const FUNCTIONS: &[&[super::Function]] =
-    &[casts::FUNCTIONS, errors::FUNCTIONS, session::FUNCTIONS];
+    &[bitmap::FUNCTIONS, casts::FUNCTIONS, errors::FUNCTIONS, session::FUNCTIONS];

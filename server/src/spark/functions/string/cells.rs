@@ -3,7 +3,10 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, BinaryArray, Int32Array, StringArray};
+use arrow::array::{
+    Array, ArrayBuilder, ArrayRef, AsArray, BinaryArray, Int32Array, ListBuilder, StringArray,
+    StringBuilder,
+};
 use arrow::buffer::{NullBuffer, OffsetBuffer};
 use arrow::datatypes::Int32Type;
 use datafusion::logical_expr::ColumnarValue;
@@ -103,18 +106,9 @@ pub struct Output {
 }
 
 impl Output {
-    /// Checks that so many more bytes fit, before the memory is asked for.
-    #[inline]
-    pub fn room(&self, more: usize) -> Result<()> {
-        match self.bytes.len().saturating_add(more) <= i32::MAX as usize {
-            true => Ok(()),
-            false => Err(Error::unsupported("more than 2 GiB of text or bytes in one batch")),
-        }
-    }
-
     #[inline]
     pub fn push(&mut self, part: impl AsRef<[u8]>) -> Result<()> {
-        self.room(part.as_ref().len())?;
+        check_size(self.bytes.len() + part.as_ref().len())?;
         self.bytes.extend_from_slice(part.as_ref());
         Ok(())
     }
@@ -133,9 +127,9 @@ impl Output {
     }
 
     pub fn repeat(&mut self, part: &[u8], times: usize) -> Result<()> {
-        self.room(part.len().saturating_mul(times))?;
         let start = self.bytes.len();
-        let end = start + part.len() * times;
+        let end = start.saturating_add(part.len().saturating_mul(times));
+        check_size(end)?;
         self.push(if times > 0 { part } else { &[] })?;
         while self.bytes.len() < end {
             let more = (self.bytes.len() - start).min(end - self.bytes.len());
@@ -210,4 +204,39 @@ pub fn count(
     body: impl Fn(&Row) -> Result<usize> + Send + Sync + 'static,
 ) -> Result<Typed> {
     Ok(call.run(reader::<Int32Array, _>(name, Type::Int, move |row| Ok(body(row)? as i32))))
+}
+
+/// Computes an array of the strings that `body` adds, which is NULL when any argument is.
+#[track_caller]
+pub fn lists(
+    call: &Call,
+    contains_null: bool,
+    body: impl Fn(&Row, &mut dyn FnMut(&str) -> Result<()>) -> Result<()> + Send + Sync + 'static,
+) -> Result<Typed> {
+    let ty = Type::array(Type::String, contains_null);
+    Ok(call.run(Kernel::columnar(call.name, ty, move |args, rows| {
+        let (mut row, mut lists) = (Row::new(args, rows)?, ListBuilder::new(StringBuilder::new()));
+        for at in 0..rows {
+            let whole = row.seek(at);
+            if whole {
+                let items = lists.values();
+                body(&row, &mut |item| {
+                    check_size((items.values_slice().len() + item.len()).max(items.len() + 1))?;
+                    items.append_value(item);
+                    Ok(())
+                })?;
+            }
+            lists.append(whole);
+        }
+        Ok(Arc::new(lists.finish()))
+    })))
+}
+
+/// Checks that so many bytes fit in one array, before the memory is asked for.
+#[inline]
+pub fn check_size(bytes: usize) -> Result<()> {
+    match bytes <= i32::MAX as usize {
+        true => Ok(()),
+        false => Err(Error::unsupported("more than 2 GiB of text or bytes in one batch")),
+    }
 }

@@ -1,10 +1,10 @@
-//! The functions that put values end to end.
+//! The functions that put values end to end, or choose one of them.
 
 use itertools::Itertools;
 
-use super::cells::{Output, text, writer};
+use super::cells::{check_size, text, writer};
 use super::slice::Unit;
-use crate::error::Result;
+use crate::error::{Class, Error, Result};
 use crate::spark::functions::{Call, Function, MANY};
 use crate::spark::kernel::Kernel;
 use crate::spark::typed::Typed;
@@ -14,6 +14,7 @@ use crate::spark::value::Value;
 pub const FUNCTIONS: &[Function] = &[
     Function::scalar("concat", 0..=MANY, concat),
     Function::scalar("concat_ws", 1..=MANY, concat_with_separator),
+    Function::scalar("elt", 2..=MANY, choose),
     Function::scalar("repeat", 2..=2, |call| {
         text(call.expect(&[Type::String, Type::Int])?, |row, out| {
             out.repeat(row.bytes(0), row.int(1).max(0) as usize)
@@ -63,6 +64,23 @@ fn join_arrays(row: &[Value]) -> Result<Value> {
     let [Value::Str(separator), rest @ ..] = row else { return Ok(Value::Null) };
     let parts = rest.iter().flat_map(|cell| cell.list().unwrap_or(std::slice::from_ref(cell)));
     let parts: Vec<_> = parts.filter(|part| !part.is_null()).map(Value::str).try_collect()?;
-    Output::default().room(separator.len().saturating_mul(parts.len()))?;
+    check_size(separator.len().saturating_mul(parts.len()))?;
     Ok(parts.join(separator).into())
+}
+
+/// The first argument says which of the others to take.
+fn choose(call: &mut Call) -> Result<Typed> {
+    call.expect_at(0, &Type::Int)?;
+    let (unit, ansi) = (Unit::of(call, &(1..call.args.len()).collect_vec())?, call.settings.ansi);
+    let kernel = writer(call.name, unit.ty(), false, move |row, out| {
+        let (index, count) = (row.int(0), row.width() - 1);
+        let at = usize::try_from(index).ok().filter(|at| (1..=count).contains(at));
+        if ansi && at.is_none() && !row.is_null(0) {
+            let message = format!("The index {index} is out of bounds: `elt` has {count} values.");
+            return Err(Error::new(Class::ArrayIndexOutOfBounds, "INVALID_ARRAY_INDEX", message));
+        }
+        let at = at.filter(|at| !row.is_null(0) && !row.is_null(*at));
+        out.push_or_null(at.map(|at| row.bytes(at)))
+    });
+    Ok(call.run(kernel).nullable(true))
 }

@@ -1,0 +1,144 @@
+//! Skewness, kurtosis and linear regression, from central moments kept by Welford's method.
+
+use super::fold::{Fold, fold};
+use crate::error::{Error, Result};
+use crate::spark::functions::{Call, Function};
+use crate::spark::typed::Typed;
+use crate::spark::types::Type;
+use crate::spark::value::Value;
+
+pub const FUNCTIONS: &[Function] = &[
+    Function::aggregate("skewness", 1..=1, |call| {
+        statistic(call, |m| (m.xx != 0.0).then(|| m.n.sqrt() * m.xxx / m.xx.powi(3).sqrt()))
+    }),
+    Function::aggregate("kurtosis", 1..=1, |call| {
+        statistic(call, |m| (m.xx != 0.0).then(|| m.n * m.xxxx / (m.xx * m.xx) - 3.0))
+    }),
+    Function::aggregate("regr_count", 2..=2, |call| paired(call, "count", 0)),
+    Function::aggregate("regr_avgy", 2..=2, |call| paired(call, "avg", 0)),
+    Function::aggregate("regr_avgx", 2..=2, |call| paired(call, "avg", 1)),
+    Function::aggregate("regr_sxx", 2..=2, |call| statistic(call, |m| Some(m.xx))),
+    Function::aggregate("regr_syy", 2..=2, |call| statistic(call, |m| Some(m.yy))),
+    Function::aggregate("regr_sxy", 2..=2, |call| statistic(call, |m| Some(m.xy))),
+    Function::aggregate("regr_slope", 2..=2, |call| statistic(call, Moments::slope)),
+    Function::aggregate("regr_intercept", 2..=2, |call| {
+        statistic(call, |m| Some(m.y - m.slope()? * m.x))
+    }),
+    Function::aggregate("regr_r2", 2..=2, |call| {
+        statistic(call, |m| (m.xx != 0.0).then(|| m.correlation().map_or(1.0, |r| r * r)))
+    }),
+];
+
+/// An aggregate of one argument, over the rows in which the other is not NULL.
+fn paired(call: &mut Call, function: &str, index: usize) -> Result<Typed> {
+    for at in 0..2 {
+        if !call.ty(at).is_numeric() {
+            call.expect_at(at, &Type::Double)?;
+        }
+    }
+    let present = call.invoke("isnotnull", vec![call.arg(1 - index)?])?;
+    call.invoke(function, vec![call.invoke("when", vec![present, call.arg(index)?])?])
+}
+
+/// The arguments are `x` alone, or `y` and `x`. `finish` sees at least one row.
+pub fn statistic(call: &mut Call, finish: fn(&Moments) -> Option<f64>) -> Result<Typed> {
+    let empty = Statistic(Moments::default(), finish);
+    Ok(fold(
+        call.expect(&[Type::Double])?,
+        (),
+        Type::Double,
+        Type::array(Type::Double, false),
+        empty,
+    ))
+}
+
+/// The count, the means, and the sums of products of the deviations from the means.
+#[derive(Clone, Copy, Default)]
+pub struct Moments {
+    pub n: f64,
+    x: f64,
+    y: f64,
+    xx: f64,
+    pub xy: f64,
+    yy: f64,
+    xxx: f64,
+    xxxx: f64,
+}
+
+impl Moments {
+    fn slope(&self) -> Option<f64> {
+        (self.xx != 0.0).then(|| self.xy / self.xx)
+    }
+
+    pub fn correlation(&self) -> Option<f64> {
+        (self.xx != 0.0 && self.yy != 0.0).then(|| self.xy / (self.xx * self.yy).sqrt())
+    }
+
+    fn push(&mut self, y: f64, x: f64) {
+        self.n += 1.0;
+        let (dx, dy) = (x - self.x, y - self.y);
+        let (step, y_step) = (dx / self.n, dy / self.n);
+        (self.x, self.y) = (self.x + step, self.y + y_step);
+        self.xx += dx * (dx - step);
+        self.yy += dy * (dy - y_step);
+        self.xy += dy * (x - self.x);
+        let (dx2, step2) = (dx * dx, step * step);
+        self.xxx = self.xxx - 3.0 * step * self.xx + dx * (dx2 - step2);
+        self.xxxx = self.xxxx - 4.0 * step * self.xxx - 6.0 * step2 * self.xx
+            + dx * (dx * dx2 - step * step2);
+    }
+
+    /// Pébay's formulas for the moments of two parts together.
+    fn join(a: Self, b: Self) -> Self {
+        if a.n == 0.0 || b.n == 0.0 {
+            return if a.n == 0.0 { b } else { a };
+        }
+        let (n, dx, dy) = (a.n + b.n, b.x - a.x, b.y - a.y);
+        let (step, y_step, pairs) = (dx / n, dy / n, a.n * b.n);
+        Self {
+            n,
+            x: a.x + step * b.n,
+            y: a.y + y_step * b.n,
+            xx: a.xx + b.xx + dx * step * pairs,
+            xy: a.xy + b.xy + dy * step * pairs,
+            yy: a.yy + b.yy + dy * y_step * pairs,
+            xxx: (a.xxx + b.xxx)
+                + step * step * dx * pairs * (a.n - b.n)
+                + 3.0 * step * (a.n * b.xx - b.n * a.xx),
+            xxxx: (a.xxxx + b.xxxx)
+                + step.powi(3) * dx * pairs * (a.n * a.n - pairs + b.n * b.n)
+                + 6.0 * step * step * (a.n * a.n * b.xx + b.n * b.n * a.xx)
+                + 4.0 * step * (a.n * b.xxx - b.n * a.xxx),
+        }
+    }
+}
+
+#[derive(Clone)]
+struct Statistic(Moments, fn(&Moments) -> Option<f64>);
+
+impl Fold for Statistic {
+    fn add(&mut self, row: &[Value]) -> Result<()> {
+        if let (Some(Value::Float(y)), Some(Value::Float(x))) = (row.first(), row.last()) {
+            self.0.push(*y, *x);
+        }
+        Ok(())
+    }
+
+    fn merge(&mut self, saved: &Value) -> Result<()> {
+        let numbers = saved.list()?.iter().map(Value::float).collect::<Result<Vec<_>>>()?;
+        let [n, x, y, xx, xy, yy, xxx, xxxx] = numbers[..] else {
+            return Err(Error::internal("Saved moments are incomplete."));
+        };
+        self.0 = Moments::join(self.0, Moments { n, x, y, xx, xy, yy, xxx, xxxx });
+        Ok(())
+    }
+
+    fn save(&mut self) -> Value {
+        let Moments { n, x, y, xx, xy, yy, xxx, xxxx } = self.0;
+        Value::List([n, x, y, xx, xy, yy, xxx, xxxx].map(Value::Float).into())
+    }
+
+    fn finish(&mut self) -> Result<Value> {
+        Ok((self.0.n > 0.0).then(|| (self.1)(&self.0)).flatten().into())
+    }
+}

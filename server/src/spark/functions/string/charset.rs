@@ -1,0 +1,97 @@
+//! The character sets of `encode` and `decode`.
+
+use crate::error::{Class, Error, Result};
+
+#[derive(Clone, Copy)]
+pub struct Charset {
+    name: &'static str,
+    form: Form,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Form {
+    /// One byte for each code point, up to this one.
+    Single(u8),
+    Utf8,
+    Utf16(Order),
+    Utf32,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Order {
+    Big,
+    Little,
+    /// As a byte-order mark says, and otherwise big.
+    Marked,
+}
+
+const ALL: [(&str, Form); 7] = [
+    ("UTF-8", Form::Utf8),
+    ("US-ASCII", Form::Single(0x7f)),
+    ("ISO-8859-1", Form::Single(0xff)),
+    ("UTF-16", Form::Utf16(Order::Marked)),
+    ("UTF-16BE", Form::Utf16(Order::Big)),
+    ("UTF-16LE", Form::Utf16(Order::Little)),
+    ("UTF-32", Form::Utf32),
+];
+
+impl Charset {
+    pub fn named(name: &str) -> Result<Self> {
+        let found = ALL.into_iter().find(|(own, _)| own.eq_ignore_ascii_case(name));
+        found.map(|(name, form)| Self { name, form }).ok_or_else(|| {
+            let known = ALL.map(|(name, _)| name).join(", ");
+            let message = format!("The charset '{name}' is not one of {known}.");
+            Error::new(Class::IllegalArgument, "INVALID_PARAMETER_VALUE.CHARSET", message)
+        })
+    }
+
+    pub fn encode(self, text: &str) -> Result<Vec<u8>> {
+        Ok(match self.form {
+            Form::Single(most) => {
+                let byte = |c: char| u8::try_from(c).ok().filter(|byte| *byte <= most);
+                text.chars().map(byte).collect::<Option<_>>().ok_or_else(|| self.malformed())?
+            }
+            Form::Utf8 => text.into(),
+            Form::Utf16(Order::Little) => text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            Form::Utf16(order) => {
+                let mark = (order == Order::Marked && !text.is_empty()).then_some(0xfeff);
+                mark.into_iter().chain(text.encode_utf16()).flat_map(u16::to_be_bytes).collect()
+            }
+            Form::Utf32 => text.chars().flat_map(|c| u32::from(c).to_be_bytes()).collect(),
+        })
+    }
+
+    pub fn decode(self, bytes: &[u8]) -> Result<String> {
+        let text = match (self.form, bytes) {
+            (Form::Single(most), _) => {
+                bytes.iter().map(|byte| (*byte <= most).then_some(char::from(*byte))).collect()
+            }
+            (Form::Utf8, _) => String::from_utf8(bytes.into()).ok(),
+            (Form::Utf16(Order::Marked), [0xff, 0xfe, rest @ ..])
+            | (Form::Utf16(Order::Little), rest) => from_utf16(rest, u16::from_le_bytes),
+            (Form::Utf16(Order::Marked), [0xfe, 0xff, rest @ ..]) | (Form::Utf16(_), rest) => {
+                from_utf16(rest, u16::from_be_bytes)
+            }
+            (Form::Utf32, [0xff, 0xfe, 0, 0, rest @ ..]) => from_utf32(rest, u32::from_le_bytes),
+            (Form::Utf32, [0, 0, 0xfe, 0xff, rest @ ..] | rest) => {
+                from_utf32(rest, u32::from_be_bytes)
+            }
+        };
+        text.ok_or_else(|| self.malformed())
+    }
+
+    fn malformed(self) -> Error {
+        let message = format!("A value cannot be encoded or decoded as {}.", self.name);
+        Error::runtime("MALFORMED_CHARACTER_CODING", message)
+    }
+}
+
+fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<String> {
+    let (units, []) = bytes.as_chunks() else { return None };
+    char::decode_utf16(units.iter().copied().map(unit)).map(Result::ok).collect()
+}
+
+fn from_utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Option<String> {
+    let (units, []) = bytes.as_chunks() else { return None };
+    units.iter().copied().map(unit).map(char::from_u32).collect()
+}
