@@ -12,9 +12,7 @@ use super::session::{Session, parse_handle};
 use super::{decode, planning};
 use crate::error::{Error, Result};
 use crate::plan::Job;
-
-/// The release whose behaviour sparkgres follows.
-const SPARK_VERSION: &str = "4.2.1";
+use crate::spark::SPARK_VERSION;
 
 pub async fn analyze(
     session: &Session,

@@ -19,3 +19,6 @@ pub mod typed;
 pub mod types;
 pub mod value;
 pub mod zone;
+
+/// The release whose behaviour sparkgres follows.
+pub const SPARK_VERSION: &str = "4.2.1";
