@@ -12,11 +12,16 @@ use super::frame::Frame;
 use super::resolver::Resolver;
 use super::{Rows, stage};
 use crate::error::{Error, Result};
+use crate::postgres;
 use crate::spark::value::Value;
 
 impl Resolver<'_> {
     pub fn optimize(&self, frame: &Frame) -> Result<LogicalPlan> {
-        Ok(self.state().optimize(&stage::drop_unseen(frame.output()?)?.data)?)
+        self.optimize_plan(&stage::drop_unseen(frame.output()?)?.data)
+    }
+
+    fn optimize_plan(&self, plan: &LogicalPlan) -> Result<LogicalPlan> {
+        postgres::push_down(self.state().optimize(plan)?, self.state())
     }
 
     pub fn physical(&self, optimized: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
@@ -34,7 +39,7 @@ impl Resolver<'_> {
         &self,
         frame: &Frame,
     ) -> Result<Vec<BoxStream<'static, Result<RecordBatch>>>> {
-        let plan = self.physical(&self.state().optimize(&frame.output()?)?)?;
+        let plan = self.physical(&self.optimize_plan(&frame.output()?)?)?;
         let streams =
             execute_stream_partitioned(stage::keep_order(plan)?, self.state().task_ctx())?;
         Ok(streams.into_iter().map(|stream| stream.map_err(Error::from).boxed()).collect())

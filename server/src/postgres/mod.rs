@@ -1,8 +1,8 @@
 //! PostgreSQL as a source.
 //!
 //! [`open`] parses the `options`, asks the `catalog` for the columns and returns a table for
-//! DataFusion. Its `scan` renders filters through `pushdown` into `sql`, borrows connections from
-//! the query's [`Scope`], and decodes binary COPY with the `codec`.
+//! DataFusion. `pushdown` renders its filters, and then whole parts of a plan, into `sql`. A `scan`
+//! borrows connections from the query's [`Scope`], and decodes binary COPY with the `codec`.
 
 mod catalog;
 mod codec;
@@ -22,6 +22,8 @@ use datafusion::catalog::TableProvider;
 use itertools::Itertools;
 
 pub use self::pool::Databases;
+pub use self::pushdown::push_down;
+pub use self::scan::sampled;
 pub use self::scope::Scope;
 use crate::error::{Error, Result};
 use crate::spark::settings::Settings;
@@ -52,7 +54,7 @@ pub struct Source {
 pub async fn open(scope: &Arc<Scope>, request: ReadRequest) -> Result<Source> {
     let options = options::ReadOptions::parse(&request, scope.settings())?;
     let relation = scope.unless_cancelled(catalog::describe(scope, &options)).await?;
-    let field = |column: &catalog::Column| Field {
+    let field = |column: &Arc<catalog::Column>| Field {
         metadata: (request.format == Format::Jdbc).then(|| column.metadata(options.prefer_ntz)),
         ..Field::new(&column.name, column.ty.clone(), true)
     };

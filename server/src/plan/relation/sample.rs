@@ -27,6 +27,13 @@ impl Resolver<'_> {
                 format!("Sampling fraction ({fraction}) must be on interval [0, {most:.0}].");
             return Err(Error::invalid(message));
         }
+        let (from_start, seed) = (message.lower_bound == 0.0, message.seed);
+        if from_start && !message.with_replacement() && !message.deterministic_order {
+            let seed = seed.unwrap_or_else(rand::random);
+            if let Some(plan) = crate::postgres::sampled(&frame.plan, fraction, seed) {
+                return Ok(Frame { plan, ..frame });
+            }
+        }
         // The parts of a `randomSplit` are disjoint only if each sees the rows in the same order.
         let keys = frame
             .columns

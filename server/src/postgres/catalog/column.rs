@@ -32,17 +32,32 @@ pub enum Collation {
     Bytewise,
 }
 
+/// What a whole B-tree that begins with a column says of it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Index {
+    #[default]
+    None,
+    Ordered,
+    Unique,
+}
+
 #[derive(Debug)]
 pub struct Column {
     pub name: String,
     pub pg: PgType,
     pub collation: Collation,
+    pub collation_id: u32,
+    pub not_null: bool,
+    pub index: Index,
     /// False for a domain, and for an expression, which may be one.
     pub is_base_type: bool,
-    pub selected: Sql,
+    /// Whether it is selected as its printed text, before the `casts`.
+    printed: bool,
+    casts: Vec<&'static str>,
     pub encoding: Encoding,
     pub ty: Type,
-    described: Described,
+    /// `None` for what a pushed statement computes.
+    described: Option<Described>,
 }
 
 /// How a value is fetched: after these casts in PostgreSQL, in this encoding.
@@ -65,31 +80,33 @@ impl Column {
         while let Some(Type::Array(element, _)) = wanted {
             (wanted, depth) = (Some(&**element), depth + 1);
         }
-        let name = Sql::column(&described.name);
         let depth = if custom.is_some() { depth } else { attribute.dimensions };
-        let (selected, encoding) = if !pg.is_array {
+        let (printed, casts, encoding) = if !pg.is_array {
             match fetch(&pg.kind, wanted, prefer_ntz, false) {
-                (&[TEXT], encoding) => (name.printed(), encoding),
-                (casts, encoding) => (casts.iter().fold(name, |sql, ty| sql.cast(ty.0)), encoding),
+                (&[TEXT], encoding) => (true, Vec::new(), encoding),
+                (casts, encoding) => (false, casts.iter().map(|ty| ty.0).collect(), encoding),
             }
         } else if custom == Some(&Type::String) {
-            (name.printed(), Encoding::Text)
+            (true, Vec::new(), Encoding::Text)
         } else {
             let (casts, element) = fetch(&pg.kind, wanted, prefer_ntz, true);
             let casts_differ = casts == [TEXT] && matches!(pg.kind, Kind::Inet | Kind::Bool);
-            let name = if casts_differ { name.printed() } else { name };
             let encoding = Encoding::Array(Box::new(element), depth.clamp(1, MAX_DIMENSIONS));
-            (casts.iter().fold(name, |sql, ty| sql.cast(ty.1)), encoding)
+            (casts_differ, casts.iter().map(|ty| ty.1).collect(), encoding)
         };
         let column = Self {
             name: described.name.clone(),
             collation: attribute.collation,
+            collation_id: attribute.collation_id,
+            not_null: attribute.not_null,
+            index: attribute.index,
             is_base_type: attribute.declared_type == described.type_oid,
             ty: custom.map_or_else(|| encoding.ty(), Type::as_nullable),
             pg,
-            selected,
+            printed,
+            casts,
             encoding,
-            described,
+            described: Some(described),
         };
         if custom.is_some() {
             let decoded = Typed::literal(Value::Null, column.encoding.ty())?.named(&column.name);
@@ -97,6 +114,58 @@ impl Column {
                 .map_err(|e| column.blame(e))?;
         }
         Ok(column)
+    }
+
+    /// A value that a statement computes, if its type is one that statements compute with.
+    /// A timestamp is a `timestamptz` if `zoned`, and otherwise its reading in UTC.
+    pub fn computed(ty: &Type, zoned: bool) -> Option<Self> {
+        let (name, kind) = match ty {
+            Type::Boolean => ("bool", Kind::Bool),
+            Type::Short => ("int2", Kind::Int2),
+            Type::Int => ("int4", Kind::Int4),
+            Type::Long => ("int8", Kind::Int8),
+            Type::Float => ("float4", Kind::Float4),
+            Type::Double => ("float8", Kind::Float8),
+            &Type::Decimal(p, s) => ("numeric", Kind::Numeric(Some((p.into(), s.into())))),
+            Type::String => ("text", Kind::Text),
+            Type::Binary => ("bytea", Kind::Bytea),
+            Type::Date => ("date", Kind::Date),
+            Type::Timestamp | Type::TimestampNtz if zoned => ("timestamptz", Kind::Timestamptz),
+            Type::Timestamp | Type::TimestampNtz => ("timestamp", Kind::Timestamp),
+            _ => return None,
+        };
+        Some(Self {
+            name: "(computed)".to_owned(),
+            encoding: fetch(&kind, Some(ty), false, false).1,
+            pg: PgType { name: name.to_owned(), kind, is_array: false },
+            collation: Collation::Unknown,
+            collation_id: 0,
+            not_null: false,
+            index: Index::None,
+            is_base_type: true,
+            printed: false,
+            casts: vec![name],
+            ty: ty.clone(),
+            described: None,
+        })
+    }
+
+    /// The type that a computed value has in PostgreSQL.
+    pub fn computed_type(&self) -> Option<&'static str> {
+        self.casts.first().copied().filter(|_| self.described.is_none())
+    }
+
+    /// What to select so that `stored`, which is this column, arrives in its encoding.
+    pub fn select(&self, stored: Sql) -> Sql {
+        let stored = if self.printed { stored.printed() } else { stored };
+        self.casts.iter().fold(stored, |sql, ty| match sql {
+            Sql::Cast(_, done) if done == *ty => sql,
+            sql => sql.cast(ty),
+        })
+    }
+
+    pub fn type_oid(&self) -> Option<u32> {
+        self.described.as_ref().map(|described| described.type_oid)
     }
 
     /// From the decoded type to the one that `customSchema` asks for.
@@ -115,13 +184,22 @@ impl Column {
 
     /// Whether a fresh description gives this column the type that it was planned with.
     pub fn is_described_by(&self, now: &Described) -> bool {
-        (self.described.type_oid, self.described.type_modifier) == (now.type_oid, now.type_modifier)
+        (self.type_oid(), self.modifier()) == (Some(now.type_oid), now.type_modifier)
+    }
+
+    /// The same for a description of what [`Self::select`] gives.
+    pub fn is_selected_as(&self, now: &Described) -> bool {
+        self.printed || !self.casts.is_empty() || self.type_oid() == Some(now.type_oid)
+    }
+
+    fn modifier(&self) -> i32 {
+        self.described.as_ref().map_or(-1, |described| described.type_modifier)
     }
 
     /// What Spark's JDBC source puts in the field's metadata.
     pub fn metadata(&self, prefer_ntz: bool) -> String {
         let PgType { name, kind, is_array } = &self.pg;
-        let modifier = self.described.type_modifier;
+        let modifier = self.modifier();
         let scale = match kind {
             Kind::Float4 => 8,
             Kind::Float8 => 17,

@@ -1,5 +1,6 @@
 //! PostgreSQL's plan for a statement, and the size of a table that is worth reading by pages.
 
+use itertools::Itertools;
 use serde::Deserialize;
 
 use super::cell;
@@ -28,13 +29,15 @@ pub struct Heap {
 }
 
 #[derive(Deserialize)]
-pub(super) struct Plan {
+pub struct Plan {
     #[serde(rename = "Node Type")]
     node: String,
     #[serde(rename = "Total Cost")]
     pub cost: f64,
     #[serde(rename = "Plan Rows")]
-    rows: f64,
+    pub rows: f64,
+    #[serde(rename = "Plan Width")]
+    pub width: f64,
     #[serde(rename = "Relation Name")]
     relation: Option<String>,
     #[serde(rename = "Plans", default)]
@@ -52,29 +55,39 @@ impl Plan {
     }
 }
 
-/// `None` for a plan that is nested too deeply to parse.
-pub(super) async fn explain(connection: &mut Connection, select: &Select) -> Result<Option<Plan>> {
+/// The plans of several statements, in one round trip. `None` if one is nested too deeply to parse.
+pub async fn explain_all(
+    connection: &mut Connection,
+    selects: &[&Select],
+) -> Result<Option<Vec<Plan>>> {
     #[derive(Deserialize)]
     struct Explained {
         #[serde(rename = "Plan")]
         plan: Plan,
     }
-    let rows = connection.query(&format!("EXPLAIN (FORMAT JSON) {select}")).await?;
-    let json = rows.first().and_then(|row| cell::<String>(row, 0)).unwrap_or_default();
-    Ok(serde_json::from_str(&json).ok().map(|[Explained { plan }]: [_; 1]| plan))
+    let sql = selects.iter().map(|select| format!("EXPLAIN (FORMAT JSON) {select}")).join("; ");
+    let parse = |row| {
+        let [Explained { plan }] = serde_json::from_str(&cell::<String>(row, 0)?).ok()?;
+        Some(plan)
+    };
+    Ok(connection.query(&sql).await?.iter().map(parse).collect())
 }
 
+pub(super) async fn explain(connection: &mut Connection, select: &Select) -> Result<Option<Plan>> {
+    Ok(explain_all(connection, &[select]).await?.and_then(|mut plans| plans.pop()))
+}
+
+/// `divisible` names the relation that the statement reads row by row, if it may be split.
 pub async fn estimate(
     connection: &mut Connection,
     select: &Select,
-    may_split: bool,
+    divisible: Option<String>,
 ) -> Result<Estimate> {
     let Some(plan) = explain(connection, select).await? else { return Ok(Estimate::default()) };
-    let splits = may_split
-        && connection.server().major_version >= FIRST_WITH_PAGE_RANGES
+    let splits = connection.server().major_version >= FIRST_WITH_PAGE_RANGES
         && plan.cost >= LEAST_COST
         && plan.sequential_excess() > 0.0;
-    let heap = match select.relation_name() {
+    let heap = match divisible {
         Some(name) if splits => heap(connection, name).await?,
         _ => None,
     };

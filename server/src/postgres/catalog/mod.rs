@@ -10,8 +10,8 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 
-pub use self::column::{Collation, Column};
-pub use self::estimate::{Estimate, Heap, estimate};
+pub use self::column::{Collation, Column, Index};
+pub use self::estimate::{Heap, Plan, estimate, explain_all};
 pub use self::types::Kind;
 use self::types::PgType;
 use super::connection::{Connection, Described, Row, Server};
@@ -28,7 +28,9 @@ const SAMPLE_COST: f64 = 10_000.0;
 
 #[derive(Debug)]
 pub struct Relation {
-    pub columns: Vec<Column>,
+    pub columns: Vec<Arc<Column>>,
+    /// Whether the source names a table or materialized view.
+    pub is_table: bool,
     pub server: Server,
 }
 
@@ -37,6 +39,10 @@ pub struct Relation {
 struct Attribute {
     dimensions: usize,
     collation: Collation,
+    collation_id: u32,
+    not_null: bool,
+    index: Index,
+    in_table: bool,
     /// The type before domains are resolved.
     declared_type: u32,
 }
@@ -60,11 +66,17 @@ pub async fn describe(scope: &Arc<Scope>, options: &ReadOptions) -> Result<Relat
         field.map(|field| &field.ty)
     };
     let mut columns = Vec::with_capacity(described.len());
+    let named = options.source.relation_name().is_some();
     for column in described {
-        let attribute = facts.attributes.get(&column.origin).copied().unwrap_or_default();
+        let mut attribute = facts.attributes.get(&column.origin).copied().unwrap_or_default();
+        // A query may pad a column with NULLs, or repeat its values.
+        if !named {
+            (attribute.not_null, attribute.index) = Default::default();
+        }
         let pg = PgType::built_in(&column).or_else(|| facts.types.get(&column.type_oid).cloned());
         columns.push((column, pg.unwrap_or_default(), attribute));
     }
+    let is_table = named && columns.iter().any(|(_, _, attribute)| attribute.in_table);
     let unsized_arrays = columns.iter_mut().filter(|(column, pg, attribute)| {
         pg.is_array && attribute.dimensions == 0 && custom(&column.name).is_none()
     });
@@ -72,9 +84,9 @@ pub async fn describe(scope: &Arc<Scope>, options: &ReadOptions) -> Result<Relat
     sample_dimensions(&mut connection, &options.source, unsized_arrays.collect_vec()).await?;
     let columns = columns.into_iter().map(|(column, pg, attribute)| {
         let custom = custom(&column.name);
-        Column::new(column, pg, attribute, options.prefer_ntz, custom)
+        Column::new(column, pg, attribute, options.prefer_ntz, custom).map(Arc::new)
     });
-    Ok(Relation { columns: columns.try_collect()?, server: connection.server() })
+    Ok(Relation { columns: columns.try_collect()?, is_table, server: connection.server() })
 }
 
 fn in_analysis(error: Error) -> Error {
@@ -111,11 +123,10 @@ impl Facts {
     async fn fetch(connection: &mut Connection, columns: &[Described]) -> Result<Self> {
         let (mut relations, mut types) = (HashSet::new(), HashSet::new());
         for column in columns {
-            let built_in = PgType::built_in(column);
-            if built_in.is_none() {
+            if PgType::built_in(column).is_none() {
                 types.insert(column.type_oid);
             }
-            if column.origin.0 != 0 && built_in.is_none_or(|pg| pg.is_array || pg.kind.is_text()) {
+            if column.origin.0 != 0 {
                 relations.insert(column.origin.0);
             }
         }
@@ -147,8 +158,19 @@ impl Facts {
                 (Some('t'), _) => Collation::Deterministic,
                 _ => Collation::Unknown,
             };
-            let attribute =
-                Attribute { dimensions: cell(row, 3)?, declared_type: cell(row, 4)?, collation };
+            let attribute = Attribute {
+                dimensions: cell(row, 3)?,
+                declared_type: cell(row, 4)?,
+                collation,
+                collation_id: cell(row, 7)?,
+                not_null: cell(row, 8) == Some('t'),
+                in_table: cell(row, 9) == Some('t'),
+                index: match cell(row, 10) {
+                    Some('t') => Index::Unique,
+                    Some(_) => Index::Ordered,
+                    None => Index::None,
+                },
+            };
             self.attributes.insert((cell(row, 1)?, cell(row, 2)?), attribute);
         } else {
             let labels = cell::<String>(row, 5).and_then(|json| serde_json::from_str(&json).ok());
@@ -165,13 +187,27 @@ impl Facts {
 
 fn attributes_query(relations: &HashSet<u32>, server: Server) -> String {
     let libc = if server.major_version >= 15 { "AND datlocprovider = 'c'" } else { "" };
+    // From version 18, NOT NULL may be declared before it holds. A child need not keep it either.
+    let validated = match server.major_version >= 18 {
+        true => {
+            "AND NOT EXISTS (SELECT FROM pg_catalog.pg_constraint \
+                 WHERE conrelid = attrelid AND contype = 'n' AND NOT convalidated)"
+        }
+        false => "",
+    };
     // 100 is the database's default collation; 950 and 951 are C and POSIX.
     format!(
         "SELECT 'a', attrelid, attnum, attndims, atttypid, \
          (SELECT collisdeterministic FROM pg_catalog.pg_collation WHERE oid = attcollation), \
          attcollation IN (950, 951) OR attcollation = 100 AND \
          (SELECT datcollate IN ('C', 'POSIX') {libc} FROM pg_catalog.pg_database \
-         WHERE datname = pg_catalog.current_database()) \
+         WHERE datname = pg_catalog.current_database()), attcollation, \
+         attnotnull AND (SELECT relkind = 'r' AND NOT relhassubclass FROM pg_catalog.pg_class \
+         WHERE oid = attrelid) {validated}, \
+         (SELECT relkind IN ('r', 'm', 'p') FROM pg_catalog.pg_class WHERE oid = attrelid), \
+         (SELECT pg_catalog.bool_or(indisunique AND indnkeyatts = 1) FROM pg_catalog.pg_index \
+         WHERE indrelid = attrelid AND indkey[0] = attnum AND indisvalid AND indpred IS NULL \
+         AND pg_catalog.pg_index_column_has_property(indexrelid, 1, 'orderable')) \
          FROM pg_catalog.pg_attribute WHERE attrelid IN ({}) AND attnum > 0;",
         relations.iter().format(", ")
     )

@@ -58,6 +58,10 @@ pub struct ReadOptions {
     pub prefer_ntz: bool,
     pub push_filters: bool,
     pub push_limit: bool,
+    pub push_offset: bool,
+    pub push_aggregate: bool,
+    pub push_join: bool,
+    pub push_sample: bool,
 }
 
 impl ReadOptions {
@@ -90,6 +94,10 @@ impl ReadOptions {
             prefer_ntz: options.flag("preferTimestampNTZ")?.unwrap_or(settings.prefer_ntz),
             push_filters: options.flag("pushDownPredicate")?.unwrap_or(true),
             push_limit: options.flag("pushDownLimit")?.unwrap_or(true),
+            push_offset: options.flag("pushDownOffset")?.unwrap_or(true),
+            push_aggregate: options.flag("pushDownAggregate")?.unwrap_or(true),
+            push_join: options.flag("pushDownJoin")?.unwrap_or(true),
+            push_sample: options.flag("pushDownTableSample")?.unwrap_or(false),
         })
     }
 }

@@ -11,15 +11,14 @@ use crate::postgres::catalog::{Collation, Kind};
 use crate::postgres::codec::{DATE_RANGE, TIMESTAMP_RANGE};
 use crate::postgres::sql::{Literal, Op, Sql};
 
-impl Operand<'_> {
+impl Operand {
     pub fn compare(&self, op: Op, constant: &Constant) -> Option<Sql> {
         match (op, constant) {
             (_, Constant::Null) => None,
-            (Op::Eq | Op::NotDistinct, _) => self.among(&[constant], true),
+            (Op::Eq, _) => self.among(&[constant], true),
+            (Op::NotDistinct, _) => Some(self.among(&[constant], true)?.and(self.is_null(false)?)),
             (Op::NotEq, _) => self.among(&[constant], false),
-            (Op::Distinct, _) => {
-                Some(self.among(&[constant], false)?.or(self.value().test("IS NULL")))
-            }
+            (Op::Distinct, _) => Some(self.among(&[constant], false)?.or(self.is_null(true)?)),
             _ if self.is_direct(constant, true) => {
                 Some(self.stored().op(op, self.literal(constant)?))
             }
@@ -54,19 +53,66 @@ impl Operand<'_> {
         Some(narrowed(looser, signed(value.one_of(exact))))
     }
 
-    /// Compares two columns.
+    /// Compares two values, in a form that PostgreSQL can hash where it is an equality.
     pub fn versus(&self, op: Op, other: &Self) -> Option<Sql> {
-        match (self.form, other.form) {
-            (Form::Text, Form::Text) => {
-                Some(self.bytewise(self.utf8).op(op, other.bytewise(self.utf8)))
+        let ordered = !matches!(op, Op::Eq | Op::NotEq | Op::Distinct | Op::NotDistinct);
+        let (left, right) = match (self.form, other.form) {
+            _ if self.compares_stored(other, ordered) => (self.stored(), other.stored()),
+            (Form::Text, Form::Text) if ordered => {
+                (self.bytewise(self.utf8), other.bytewise(self.utf8))
             }
-            // PostgreSQL would convert one by the connection's time zone.
-            (Form::Timestamp { zoned: a }, Form::Timestamp { zoned: b }) if a != b => None,
-            _ => Some(self.value().op(op, other.value())),
+            // PostgreSQL would convert one timestamp by the connection's time zone.
+            (a, b) if a == Form::Text || (a != b && matches!(a, Form::Timestamp { .. })) => {
+                (self.standard()?, other.standard()?)
+            }
+            _ => (self.value(), other.value()),
+        };
+        Some(left.op(op, right))
+    }
+
+    /// Whether two stored strings compare as Spark's do.
+    pub fn compares_stored(&self, other: &Self, ordered: bool) -> bool {
+        let (a, b) = (&self.column, &other.column);
+        let needed = if ordered { Collation::Bytewise } else { Collation::Deterministic };
+        let collates =
+            a.collation_id == b.collation_id && a.collation >= needed && (self.utf8 || !ordered);
+        let alike = match (&a.pg.kind, &b.pg.kind) {
+            (Kind::Text | Kind::Varchar(_), Kind::Text | Kind::Varchar(_)) => collates,
+            (Kind::Char(Some(m)), Kind::Char(Some(n))) => collates && !ordered && m == n,
+            (Kind::Uuid, Kind::Uuid) => true,
+            (Kind::Enum(_), Kind::Enum(_)) => {
+                !ordered && a.is_base_type && b.is_base_type && a.type_oid() == b.type_oid()
+            }
+            _ => false,
+        };
+        alike && [self, other].iter().all(|it| it.form == Form::Text && !it.column.pg.is_array)
+    }
+
+    /// What sorts as Spark's value does.
+    pub fn sort_key(&self) -> Sql {
+        match self.form {
+            _ if self.compares_stored(self, true) => self.stored(),
+            Form::Text => self.bytewise(self.utf8),
+            _ => self.value(),
         }
     }
 
-    pub fn like(&self, pattern: &str, matches: bool) -> Option<Sql> {
+    /// The same value, in a form whose stored values are equal just when Spark's are.
+    pub fn group_key(&self) -> Option<Self> {
+        let value = self.value();
+        match self.form {
+            _ if self.compares_stored(self, false) => Some(self.clone()),
+            Form::Text => self.derived(value.collate_c()),
+            // A bare number would stand for a position in the select list.
+            _ if matches!(value, Sql::Literal(_)) => self.derived(self.column.select(value)),
+            // -0.0 and 0.0 are one group, which shows as 0.0.
+            _ if self.ty.is_floating() => self.derived(value.op(Op::Plus, Literal::Float4(0.0))),
+            _ if value == self.sql => Some(self.clone()),
+            _ => self.derived(value),
+        }
+    }
+
+    pub fn like(&self, pattern: &str) -> Option<Sql> {
         // In another encoding, `_` may stand for a byte rather than a character.
         if self.form != Form::Text
             || !self.can_send(pattern)
@@ -80,12 +126,12 @@ impl Operand<'_> {
             true => self.stored(),
             false => self.bytewise(true),
         };
-        Some(subject.op(if matches { Op::Like } else { Op::NotLike }, Literal::text(pattern)))
+        Some(subject.op(Op::Like, Literal::text(pattern)))
     }
 
     /// Whether the stored column compares with the constant as Spark's value does.
     fn is_direct(&self, constant: &Constant, ordered: bool) -> bool {
-        let column = self.column;
+        let column = &self.column;
         match (self.form, *constant) {
             (Form::Date, Constant::Date(day)) => DATE_RANGE.0 < day && day < DATE_RANGE.1,
             (Form::Timestamp { .. }, Constant::Timestamp(time)) => {
@@ -128,7 +174,7 @@ impl Operand<'_> {
     }
 
     /// A string that is ordered by its bytes: as they are stored, or after conversion to UTF-8.
-    fn bytewise(&self, as_stored: bool) -> Sql {
+    pub fn bytewise(&self, as_stored: bool) -> Sql {
         match as_stored {
             true => self.value().collate_c(),
             false => Sql::Call("convert_to", vec![self.value(), Literal::text("UTF8").into()]),
@@ -146,13 +192,12 @@ impl Operand<'_> {
         bounds.into_iter().flatten().reduce(Sql::and)
     }
 
-    fn is_collated(&self) -> bool {
+    pub fn is_collated(&self) -> bool {
         self.form == Form::Text && self.column.pg.kind.is_text() && !self.column.pg.is_array
     }
 
-    /// Every server encoding has ASCII, and orders it as UTF-8 does against all else. None has NUL.
     fn can_send(&self, text: &str) -> bool {
-        (self.utf8 || text.is_ascii()) && !text.contains('\0')
+        can_send(text, self.utf8)
     }
 
     fn literal(&self, constant: &Constant) -> Option<Literal> {
@@ -170,6 +215,11 @@ impl Operand<'_> {
             }
         }
     }
+}
+
+/// Every server encoding has ASCII, and orders it as UTF-8 does against all else. None has NUL.
+pub fn can_send(text: &str, utf8: bool) -> bool {
+    (utf8 || text.is_ascii()) && !text.contains('\0')
 }
 
 fn narrowed(looser: Option<Sql>, exact: Sql) -> Sql {

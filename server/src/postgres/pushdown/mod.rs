@@ -1,124 +1,168 @@
-//! Filters as SQL, from an allow-list of forms that mean in PostgreSQL what they mean in Spark.
+//! Runs as much of a plan in PostgreSQL as gives Spark's answer, and pays.
 //!
-//! NOT is moved down to the comparisons, so a condition only has to be TRUE for the right rows, and
-//! a part that has no SQL form can be left out of an AND.
+//! DataFusion offers a scan its filters, each of which becomes a `condition`. [`push_down`] then
+//! walks the optimized plan from the top, and replaces each largest `part` that has an exact SQL
+//! form, if its `cost` is right. Every `expression` comes from an allow-list.
 
+mod aggregate;
+mod arithmetic;
 mod comparison;
+mod condition;
+mod cost;
+mod expression;
+mod function;
+mod join;
 mod operand;
+mod order;
+mod part;
 
-use datafusion::logical_expr::{BinaryExpr, Expr, Operator, ScalarUDFImpl};
+use std::sync::Arc;
 
-use self::operand::{Constant, Operand};
-use super::catalog::{Kind, Relation};
-use super::sql::{Literal, Op, Sql};
-use crate::spark::kernel::Kernel;
+use arrow::datatypes::DataType;
+use datafusion::common::DFSchema;
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::datasource::provider_as_source;
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::{Expr, LogicalPlan, TableScan};
+use itertools::Itertools;
 
-pub struct Condition {
-    pub sql: Sql,
-    /// Otherwise it keeps more rows than the filter, which must test them again.
-    pub exact: bool,
+pub use self::condition::{Condition, condition};
+use self::expression::Risk;
+use self::order::LOSES_ORDER;
+use self::part::{Builder, Part, Pushed, require};
+use super::options::Partitioning;
+use super::scan::{Fallback, Statement, Table};
+use super::sql::Select;
+use crate::error::Result;
+
+/// The bytes that a value of no fixed size is taken to have.
+const USUAL_WIDTH: usize = 32;
+
+/// Waits for PostgreSQL's estimates, so it needs a thread that may block.
+pub fn push_down(plan: LogicalPlan, state: &SessionState) -> Result<LogicalPlan> {
+    let mut reads = false;
+    plan.apply_with_subqueries(|node| {
+        reads |= matches!(node, LogicalPlan::TableScan(scan) if Table::of(scan).is_some());
+        Ok(if reads { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+    })?;
+    if reads { rewrite(plan, None, state) } else { Ok(plan) }
 }
 
-pub fn condition(filter: &Expr, relation: &Relation) -> Option<Condition> {
-    rows_where(filter, true, relation)
-}
-
-/// The rows for which `expr` has this truth value.
+/// `kept` says why the nearest step above that could have been pushed was not.
 #[recursive::recursive]
-fn rows_where(expr: &Expr, truth: bool, relation: &Relation) -> Option<Condition> {
-    match expr {
-        Expr::Not(inner) => rows_where(inner, !truth, relation),
-        Expr::Alias(alias) => rows_where(&alias.expr, truth, relation),
-        Expr::BinaryExpr(BinaryExpr { left, op: op @ (Operator::And | Operator::Or), right }) => {
-            let needs_both = (*op == Operator::And) == truth;
-            match (rows_where(left, truth, relation), rows_where(right, truth, relation)) {
-                (Some(left), Some(right)) => Some(Condition {
-                    exact: left.exact && right.exact,
-                    sql: if needs_both { left.sql.and(right.sql) } else { left.sql.or(right.sql) },
-                }),
-                (left, right) if needs_both => {
-                    left.or(right).map(|one| Condition { exact: false, ..one })
-                }
-                _ => None,
-            }
-        }
-        _ => test(expr, truth, relation).map(|sql| Condition { sql, exact: true }),
+fn rewrite(plan: LogicalPlan, kept: Option<&str>, state: &SessionState) -> Result<LogicalPlan> {
+    let note = kept.map(str::to_owned);
+    if let LogicalPlan::TableScan(scan) = &plan {
+        let Some(table) = Table::of(scan).filter(|_| kept.is_some()) else { return Ok(plan) };
+        let source = provider_as_source(Arc::new(Table { note, ..table }));
+        return Ok(LogicalPlan::TableScan(TableScan { source, ..scan.clone() }));
     }
-}
-
-fn test(expr: &Expr, truth: bool, relation: &Relation) -> Option<Sql> {
-    let operand = |expr| Operand::of(expr, relation);
-    match expr {
-        Expr::IsNull(inner) => null_test(inner, truth, relation),
-        Expr::IsNotNull(inner) => null_test(inner, !truth, relation),
-        Expr::Column(_) => {
-            operand(expr).map(|flag| if truth { flag.value() } else { flag.value().negated() })
-        }
-        Expr::InList(test) if !test.list.is_empty() => {
-            let (subject, inside) = (operand(&test.expr)?, truth != test.negated);
-            let items = test.list.iter().map(Constant::of).collect::<Option<Vec<_>>>()?;
-            let known: Vec<_> = items.iter().filter(|item| **item != Constant::Null).collect();
-            // With a NULL in the list, no value is known to be outside it.
-            match known.is_empty() || (!inside && known.len() < items.len()) {
-                true => Some(Literal::Bool(false).into()),
-                false => subject.among(&known, inside),
-            }
-        }
-        Expr::BinaryExpr(BinaryExpr { left, op, right }) => {
-            let op = if truth { *op } else { op.negate()? };
-            match (operand(left), operand(right)) {
-                (Some(left), Some(right)) => left.versus(comparison(op)?, &right),
-                (Some(left), None) => left.compare(comparison(op)?, &Constant::of(right)?),
-                (None, right) => right?.compare(comparison(op.swap()?)?, &Constant::of(left)?),
-            }
-        }
-        _ => {
-            let (kernel, [subject, pattern]) = Kernel::of(expr)? else { return None };
-            let Constant::Text(text) = Constant::of(pattern)? else { return None };
-            operand(subject)?.like(&like_pattern(kernel.name(), text)?, truth)
+    let mut reason = None;
+    if let Some(step) = worthwhile(&plan) {
+        match statement(&plan, state)? {
+            Ok(statement) => return Statement { note, ..statement }.into_plan(plan.schema()),
+            Err(why) => reason = Some(format!("{step} stays in the engine: {why}")),
         }
     }
+    let below = |kept| move |plan| Ok(Transformed::yes(rewrite(plan, kept, state)?));
+    let plan = plan.map_subqueries(below(None))?.data;
+    Ok(plan.map_children(below(reason.as_deref().or(kept)))?.data)
 }
 
-fn null_test(expr: &Expr, null: bool, relation: &Relation) -> Option<Sql> {
-    let column = operand::column(expr, relation)?;
-    let name = Sql::column(&column.name);
-    match &column.pg.kind {
-        Kind::Void => None,
-        // This may be a row type.
-        Kind::Other if !column.pg.is_array => Some(name.is_absent(null)),
-        _ => Some(name.test(if null { "IS NULL" } else { "IS NOT NULL" })),
-    }
-}
-
-fn comparison(op: Operator) -> Option<Op> {
-    Some(match op {
-        Operator::Eq => Op::Eq,
-        Operator::NotEq => Op::NotEq,
-        Operator::Lt => Op::Lt,
-        Operator::LtEq => Op::LtEq,
-        Operator::Gt => Op::Gt,
-        Operator::GtEq => Op::GtEq,
-        Operator::IsDistinctFrom => Op::Distinct,
-        Operator::IsNotDistinctFrom => Op::NotDistinct,
-        _ => return None,
-    })
-}
-
-fn like_pattern(function: &str, text: &str) -> Option<String> {
-    let escaped = || text.replace('\\', "\\\\").replace('%', "\\%").replace('_', "\\_");
-    match function {
-        "startswith" => Some(format!("{}%", escaped())),
-        "endswith" => Some(format!("%{}", escaped())),
-        "contains" => Some(format!("%{}%", escaped())),
-        "like" => {
-            // Spark raises an error for any other escape.
-            let mut chars = text.chars();
-            while chars.any(|c| c == '\\') {
-                chars.next().filter(|c| matches!(c, '\\' | '%' | '_'))?;
-            }
-            Some(text.to_owned())
+/// What a step is called, if a statement that ends with it can send less than one that ends below.
+fn worthwhile(plan: &LogicalPlan) -> Option<&'static str> {
+    match plan {
+        LogicalPlan::Aggregate(_) => Some("the aggregate"),
+        LogicalPlan::Join(_) => Some("the join"),
+        LogicalPlan::Filter(_) => Some("the filter"),
+        LogicalPlan::Window(_) => Some("the window"),
+        LogicalPlan::Sort(sort) => sort.fetch.map(|_| "the top N"),
+        // A scan takes a plain limit by itself.
+        LogicalPlan::Limit(limit) => {
+            let skips = limit.skip.as_deref().and_then(operand::Constant::of);
+            let skips = skips.is_some_and(|rows| rows != operand::Constant::Exact(0, 0));
+            (skips || !matches!(*limit.input, LogicalPlan::TableScan(_))).then_some("the limit")
+        }
+        LogicalPlan::Projection(projection) => {
+            let narrows = width(&projection.schema) < width(projection.input.schema());
+            narrows.then_some("the projection")
         }
         _ => None,
     }
+}
+
+fn width(schema: &DFSchema) -> usize {
+    let width = |ty: &DataType| match ty {
+        DataType::Boolean => 1,
+        _ => ty.primitive_width().unwrap_or(USUAL_WIDTH),
+    };
+    schema.fields().iter().map(|field| width(field.data_type())).sum()
+}
+
+/// Whether a projection only picks columns.
+fn picks(plan: &LogicalPlan) -> bool {
+    let is_column = |expr: &Expr| match expr {
+        Expr::Alias(alias) => matches!(*alias.expr, Expr::Column(_)),
+        other => matches!(other, Expr::Column(_)),
+    };
+    !matches!(plan, LogicalPlan::Projection(own) if !own.expr.iter().all(is_column))
+}
+
+fn whole(builder: &Builder, plan: &LogicalPlan) -> Pushed<(Part, Select)> {
+    let part = builder.part(plan)?;
+    require(!part.lost_order, LOSES_ORDER)?;
+    // A statement that is given up must not have sent rows, so all of them are held until it ends.
+    require(
+        part.risk == Risk::None || part.held,
+        "it may fail, which only the engine does as Spark",
+    )?;
+    if !picks(plan) {
+        part.allowed("pushDownPredicate", |options| options.push_filters)?;
+        // The engine finishes aggregates faster than PostgreSQL would.
+        require(!part.held, "it has few rows to compute")?;
+    }
+    let automatic = matches!(part.source.options.partitioning, Partitioning::Automatic);
+    require(automatic || !part.is_scan(), "the source has partitions of its own")?;
+    let select = part.selecting(|column| column.column.select(column.stored()));
+    Ok((part, select))
+}
+
+fn statement(plan: &LogicalPlan, state: &SessionState) -> Result<Pushed<Statement>> {
+    let builder = Builder::new(false);
+    let mut forms = match whole(&builder, plan) {
+        Ok(form) => vec![form],
+        Err(why) => return Ok(Err(why)),
+    };
+    if builder.may_be_lateral.get() {
+        forms.extend(whole(&Builder::new(true), plan));
+    }
+    let (part, select) = &forms[0];
+    let (position, rows) = match select.limit {
+        // The first rows of one table are never dearer than all of them.
+        Some(rows) if part.leaves.len() == 1 && select.group_by.is_empty() && part.work == 0 => {
+            (0, Some(rows as usize))
+        }
+        _ if part.is_scan() && part.work == 0 => (0, None),
+        _ => {
+            let selects = forms.iter().map(|form| &form.1).collect_vec();
+            let choice = cost::choose(part, &selects, state.config().target_partitions());
+            let runtime = tokio::runtime::Handle::current();
+            match runtime.block_on(part.source.scope.unless_cancelled(choice))? {
+                Ok((position, rows)) => (position, Some(rows)),
+                Err(why) => return Ok(Err(why)),
+            }
+        }
+    };
+    let (part, select) = forms.swap_remove(position);
+    let fallback = || Arc::new(Fallback { plan: plan.clone(), state: state.clone() });
+    Ok(Ok(Statement {
+        divisible: part.is_scan() && matches!(select.from, super::sql::FromItem::Aliased(..)),
+        columns: part.columns.into_iter().map(|it| (it.column, it.pending)).collect(),
+        fallback: (part.risk > Risk::None).then(fallback),
+        schema: Arc::clone(plan.schema().inner()),
+        source: part.source,
+        select,
+        rows,
+        note: None,
+    }))
 }

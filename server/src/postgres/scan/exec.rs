@@ -1,22 +1,29 @@
 //! The scan as a DataFusion execution plan, and what `explain()` shows of it.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use datafusion::common::Statistics;
 use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::expressions::DynamicFilterPhysicalExpr;
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, SchedulingType};
+use datafusion::physical_plan::filter_pushdown::{
+    ChildPushdownResult, FilterPushdownPhase, FilterPushdownPropagation,
+};
 use datafusion::physical_plan::statistics::StatisticsArgs;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties,
+    apply_expression_roots,
 };
 use parking_lot::Mutex;
 
+use super::keys;
 use super::queue::Receiver;
 use super::reader::{Readers, Scan};
 use crate::error::Error;
@@ -28,6 +35,9 @@ const SHOWN_STATEMENTS: usize = 8;
 pub struct ScanExec {
     scan: Arc<Scan>,
     estimated_rows: Option<usize>,
+    note: Option<String>,
+    /// Filters that joins above fill in as they run.
+    keys: Vec<Arc<dyn PhysicalExpr>>,
     properties: Arc<PlanProperties>,
     /// The latest execution, and the partitions that it has given out.
     run: Mutex<(Arc<Run>, Vec<bool>)>,
@@ -36,7 +46,9 @@ pub struct ScanExec {
 /// One execution of all partitions. A reader starts when its stream is first polled, or earlier if
 /// the query has to finish with its connections.
 struct Run {
-    readers: Arc<Readers>,
+    scan: Arc<Scan>,
+    keys: Vec<Arc<dyn PhysicalExpr>>,
+    readers: OnceLock<Arc<Readers>>,
     partitions: Mutex<Vec<Stage>>,
 }
 
@@ -47,19 +59,31 @@ enum Stage {
 }
 
 impl Run {
-    fn new(scan: &Arc<Scan>) -> (Arc<Self>, Vec<bool>) {
+    fn new(scan: &Arc<Scan>, keys: &[Arc<dyn PhysicalExpr>]) -> (Arc<Self>, Vec<bool>) {
         let count = scan.split.partitions();
         let partitions = Mutex::new((0..count).map(|_| Stage::Planned).collect());
-        let run = Arc::new(Self { readers: Readers::new(Arc::clone(scan)), partitions });
+        let run = Arc::new(Self {
+            scan: Arc::clone(scan),
+            keys: keys.to_vec(),
+            readers: OnceLock::new(),
+            partitions,
+        });
         scan.source.scope.flow().defer(Arc::<Self>::downgrade(&run));
         (run, vec![false; count])
+    }
+
+    fn readers(&self) -> &Arc<Readers> {
+        self.readers.get_or_init(|| match self.keys.is_empty() {
+            true => Readers::new(Arc::clone(&self.scan)),
+            false => Readers::new(Arc::new(keys::narrowed(&self.scan, &self.keys))),
+        })
     }
 
     fn take(&self, partition: usize) -> Receiver {
         let mut partitions = self.partitions.lock();
         match partitions.get_mut(partition).map(|stage| std::mem::replace(stage, Stage::Taken)) {
             Some(Stage::Started(receiver)) => receiver,
-            _ => self.readers.spawn(partition),
+            _ => self.readers().spawn(partition),
         }
     }
 }
@@ -68,14 +92,14 @@ impl Deferred for Run {
     fn start(&self) {
         for (partition, stage) in self.partitions.lock().iter_mut().enumerate() {
             if matches!(stage, Stage::Planned) {
-                *stage = Stage::Started(self.readers.spawn(partition));
+                *stage = Stage::Started(self.readers().spawn(partition));
             }
         }
     }
 }
 
 impl ScanExec {
-    pub fn new(scan: Scan, estimated_rows: Option<usize>) -> Self {
+    pub fn new(scan: Scan, estimated_rows: Option<usize>, note: Option<String>) -> Self {
         let properties = PlanProperties::new(
             EquivalenceProperties::new(Arc::clone(&scan.schema)),
             Partitioning::UnknownPartitioning(scan.split.partitions()),
@@ -84,14 +108,15 @@ impl ScanExec {
         );
         let properties = Arc::new(properties.with_scheduling_type(SchedulingType::Cooperative));
         let scan = Arc::new(scan);
-        Self { run: Mutex::new(Run::new(&scan)), scan, estimated_rows, properties }
+        let (run, keys) = (Mutex::new(Run::new(&scan, &[])), Vec::new());
+        Self { scan, estimated_rows, note, keys, properties, run }
     }
 
     /// A partition that is asked for again begins a new execution, with every page range to read.
     fn claim(&self, partition: usize) -> Option<Arc<Run>> {
         let mut current = self.run.lock();
         if *current.1.get(partition)? {
-            *current = Run::new(&self.scan);
+            *current = Run::new(&self.scan, &self.keys);
         }
         *current.1.get_mut(partition)? = true;
         Some(Arc::clone(&current.0))
@@ -115,7 +140,11 @@ impl DisplayAs for ScanExec {
         if last >= SHOWN_STATEMENTS {
             write!(f, "\n      ... {} more", last + 1 - SHOWN_STATEMENTS)?;
         }
-        write!(f, "\n      {}", self.scan.statement(last))
+        write!(f, "\n      {}", self.scan.statement(last))?;
+        if !self.keys.is_empty() {
+            f.write_str("\n      -- narrowed at run time by what the steps above have seen")?;
+        }
+        self.note.iter().try_for_each(|note| write!(f, "\n      -- {note}"))
     }
 }
 
@@ -134,9 +163,35 @@ impl ExecutionPlan for ScanExec {
 
     fn apply_expressions(
         &self,
-        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
+        visit: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
     ) -> Result<TreeNodeRecursion> {
-        Ok(TreeNodeRecursion::Continue)
+        apply_expression_roots(&self.keys, visit)
+    }
+
+    /// Takes the filters of joins as hints: each is still applied above.
+    fn handle_child_pushdown_result(
+        &self,
+        _: FilterPushdownPhase,
+        offered: ChildPushdownResult,
+        _: &ConfigOptions,
+    ) -> Result<FilterPushdownPropagation<Arc<dyn ExecutionPlan>>> {
+        let filters = offered.parent_filters.iter().map(|parent| Arc::clone(&parent.filter));
+        let mut keys: Vec<_> = filters.filter(|it| it.is::<DynamicFilterPhysicalExpr>()).collect();
+        let outcome = FilterPushdownPropagation::all_unsupported(offered);
+        let Scan { source, computes, select, .. } = &*self.scan;
+        let allowed = source.options.push_join && source.options.push_filters;
+        if keys.is_empty() || !allowed || *computes || select.is_sliced() {
+            return Ok(outcome);
+        }
+        keys.extend(self.keys.iter().cloned());
+        Ok(outcome.with_updated_node(Arc::new(Self {
+            scan: Arc::clone(&self.scan),
+            estimated_rows: self.estimated_rows,
+            note: self.note.clone(),
+            properties: Arc::clone(&self.properties),
+            run: Mutex::new(Run::new(&self.scan, &keys)),
+            keys,
+        })))
     }
 
     fn with_new_children(

@@ -1,10 +1,14 @@
-//! A source as a DataFusion table. Planning a scan settles its SQL and its `split`; running it is
-//! `exec`, whose partitions each have a `reader` that fills a `queue`.
+//! A source as a DataFusion table, and a pushed `statement` as another. Planning a scan settles its
+//! SQL and its `split`; running it is `exec`, whose partitions each have a `reader` that fills a
+//! `queue`.
 
+mod attempt;
 mod exec;
+mod keys;
 mod queue;
 mod reader;
 mod split;
+mod statement;
 
 use std::fmt;
 use std::sync::Arc;
@@ -12,76 +16,143 @@ use std::sync::Arc;
 use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
+use datafusion::datasource::{provider_as_source, source_as_provider};
+use datafusion::logical_expr::{
+    self as df, Expr, LogicalPlan, TableProviderFilterPushDown, TableScan, TableType,
+};
 use datafusion::physical_plan::ExecutionPlan;
 use itertools::Itertools;
 
+pub use self::attempt::Fallback;
 use self::exec::ScanExec;
 use self::reader::Scan;
 use self::split::Split;
-use super::catalog::{self, Column, Estimate, Relation};
+pub use self::statement::Statement;
+use super::catalog::{self, Column, Index, Relation};
 use super::options::ReadOptions;
 use super::pushdown::{self, Condition};
 use super::scope::Scope;
-use super::sql::Select;
+use super::sql::{FromItem, Op, Select, Sql};
 use crate::error::{Error, Result};
 use crate::spark::types::{Field, arrow_schema};
 
 /// What all scans of one source share.
-struct Opened {
-    scope: Arc<Scope>,
-    options: ReadOptions,
-    relation: Relation,
+pub struct Opened {
+    pub scope: Arc<Scope>,
+    pub options: ReadOptions,
+    pub relation: Relation,
 }
 
+impl Opened {
+    /// How to split a statement, and its estimated rows. `divisible` is the relation that it reads
+    /// row by row, if it may be read by pages.
+    async fn divide(
+        &self,
+        select: &Select,
+        divisible: Option<String>,
+        threads: usize,
+    ) -> Result<(Split, Option<usize>)> {
+        let Self { scope, options, .. } = self;
+        let most = options.max_connections.unwrap_or(threads.max(2)).min(scope.connection_cap());
+        let mut connection = scope.borrow(options).await?;
+        let estimate =
+            catalog::estimate(&mut connection, select, divisible.filter(|_| most > 1)).await?;
+        let split = estimate.heap.and_then(|heap| Split::pages(heap, most));
+        Ok((split.unwrap_or(Split::Whole), estimate.rows))
+    }
+}
+
+#[derive(Clone)]
 pub struct Table {
-    source: Arc<Opened>,
-    schema: SchemaRef,
+    pub source: Arc<Opened>,
+    /// The source's own statement, or a sample of it.
+    pub rows: Select,
+    /// Why the step above the scan stays in the engine.
+    pub note: Option<String>,
+    pub schema: SchemaRef,
     /// `None` if the user left the split to us.
-    requested: Option<Split>,
+    pub requested: Option<Split>,
+}
+
+/// A sample that PostgreSQL draws, if the plan is all the rows of a table whose options ask for it.
+pub fn sampled(plan: &LogicalPlan, fraction: f64, seed: i64) -> Option<LogicalPlan> {
+    match plan {
+        LogicalPlan::Projection(own) => {
+            let input = Arc::new(sampled(&own.input, fraction, seed)?);
+            df::Projection::try_new(own.expr.clone(), input).ok().map(LogicalPlan::Projection)
+        }
+        LogicalPlan::TableScan(scan) => {
+            let mut table = Table::of(scan)?;
+            let Opened { options, relation, .. } = &*table.source;
+            table.rows.relation_name().filter(|_| options.push_sample && relation.is_table)?;
+            let percent = (fraction * 100.0).min(100.0);
+            table.rows.from = FromItem::Sampled(Box::new(table.rows.from), percent, seed);
+            let source = provider_as_source(Arc::new(table));
+            Some(LogicalPlan::TableScan(TableScan { source, ..scan.clone() }))
+        }
+        _ => None,
+    }
 }
 
 impl Table {
     pub fn new(scope: Arc<Scope>, options: ReadOptions, relation: Relation) -> Result<Self> {
-        let field = |column: &Column| Field::new(&column.name, column.ty.clone(), true);
+        let field = |column: &Arc<Column>| Field::new(&column.name, column.ty.clone(), true);
         let schema = arrow_schema(&relation.columns.iter().map(field).collect_vec());
         let requested = Split::requested(&options.partitioning, &relation, scope.settings())?;
-        Ok(Self { source: Arc::new(Opened { scope, options, relation }), schema, requested })
+        let (rows, source) =
+            (options.source.clone(), Arc::new(Opened { scope, options, relation }));
+        Ok(Self { source, rows, note: None, schema, requested })
+    }
+
+    /// The table that a scan reads, if it is one of PostgreSQL's.
+    pub fn of(scan: &TableScan) -> Option<Self> {
+        source_as_provider(&scan.source).ok()?.downcast_ref::<Self>().cloned()
+    }
+
+    pub fn columns(&self, projection: Option<&Vec<usize>>) -> Vec<Arc<Column>> {
+        let all = &self.source.relation.columns;
+        let chosen = |at: &Vec<usize>| at.iter().filter_map(|at| all.get(*at).cloned()).collect();
+        projection.map_or_else(|| all.clone(), chosen)
     }
 
     fn condition(&self, filter: &Expr) -> Option<Condition> {
-        let Opened { options, relation, .. } = &*self.source;
-        options.push_filters.then(|| pushdown::condition(filter, relation)).flatten()
+        pushdown::condition(filter, &self.source, None)
+    }
+
+    /// Whether a condition asks for one value of a unique column.
+    fn finds_one(&self, condition: &Sql) -> bool {
+        let Sql::Binary(left, Op::Eq, right) = condition else { return false };
+        let mut unique = self.source.relation.columns.iter().filter(|c| c.index == Index::Unique);
+        matches!(**right, Sql::Literal(_)) && unique.any(|c| **left == Sql::column(&c.name))
     }
 
     async fn plan(
         &self,
-        projection: Vec<usize>,
+        projection: Option<&Vec<usize>>,
         filters: &[Expr],
         limit: Option<usize>,
         threads: usize,
     ) -> Result<ScanExec> {
-        let Opened { scope, options, relation } = &*self.source;
-        let schema = Arc::new(self.schema.project(&projection)?);
-        let columns = projection.iter().filter_map(|index| relation.columns.get(*index));
+        let (source, columns) = (Arc::clone(&self.source), self.columns(projection));
+        let schema = projection.map(|at| self.schema.project(at)).transpose()?;
+        let schema = schema.map_or_else(|| Arc::clone(&self.schema), Arc::new);
         let select = Select {
-            columns: columns.map(|column| column.selected.clone()).collect(),
+            columns: columns.iter().map(|it| it.select(Sql::column(&it.name))).collect(),
             filters: filters.iter().filter_map(|f| self.condition(f)).map(|c| c.sql).collect(),
-            limit: limit.filter(|_| options.push_limit).and_then(|rows| rows.try_into().ok()),
-            ..options.source.clone()
+            limit: limit.filter(|_| source.options.push_limit).and_then(|n| n.try_into().ok()),
+            ..self.rows.clone()
         };
-        let most = options.max_connections.unwrap_or(threads.max(2)).min(scope.connection_cap());
-        let estimate = match limit {
-            Some(_) if select.limit.is_some() => Estimate { rows: limit, heap: None },
-            _ => {
-                let may_split = self.requested.is_none() && most > 1;
-                catalog::estimate(&mut *scope.borrow(options).await?, &select, may_split).await?
-            }
+        let (split, rows) = if select.limit.is_some() {
+            (Split::Whole, limit)
+        } else if select.filters.iter().any(|condition| self.finds_one(condition)) {
+            (Split::Whole, Some(1))
+        } else {
+            let divisible = select.relation_name().filter(|_| self.requested.is_none());
+            source.divide(&select, divisible, threads).await?
         };
-        let by_pages = || estimate.heap.and_then(|heap| Split::pages(heap, most));
-        let split = self.requested.clone().or_else(by_pages).unwrap_or(Split::Whole);
-        let scan = Scan { source: Arc::clone(&self.source), projection, schema, select, split };
-        Ok(ScanExec::new(scan, estimate.rows))
+        let split = self.requested.clone().unwrap_or(split);
+        let scan = Scan { source, columns, computes: false, schema, select, split };
+        Ok(ScanExec::new(scan, rows, self.note.clone()))
     }
 }
 
@@ -126,8 +197,6 @@ impl TableProvider for Table {
                 Error::internal(format!("A pushed filter has no SQL form: {filter}")).into()
             );
         }
-        let projection =
-            projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect());
         let plan = self.plan(projection, filters, limit, state.config().target_partitions());
         Ok(Arc::new(self.source.scope.unless_cancelled(plan).await?))
     }

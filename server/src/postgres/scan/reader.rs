@@ -26,9 +26,13 @@ const BATCH_BYTES: (usize, usize) = (8 << 10, 3 << 20);
 /// The rows in a batch with no columns, of which later steps may make real ones.
 const COUNTED_ROWS: usize = 1 << 16;
 
+#[derive(Clone)]
 pub struct Scan {
+    /// The first that it reads, which says how to connect.
     pub source: Arc<Opened>,
-    pub projection: Vec<usize>,
+    pub columns: Vec<Arc<Column>>,
+    /// Whether the statement does more than choose columns and rows of the source.
+    pub computes: bool,
     pub schema: SchemaRef,
     pub select: Select,
     pub split: Split,
@@ -39,28 +43,28 @@ impl Scan {
     pub fn statement(&self, piece: usize) -> Select {
         let mut select = self.select.clone();
         select.filters.extend(self.split.filters(piece));
-        if self.projection.is_empty() { select.counted() } else { select }
+        if self.columns.is_empty() { select.counted() } else { select }
     }
 
-    fn columns(&self) -> impl Iterator<Item = &Column> {
-        self.projection.iter().filter_map(|index| self.source.relation.columns.get(*index))
+    /// The query whose description [`Self::check_unchanged`] takes.
+    fn described(&self) -> &Select {
+        if self.computes { &self.select } else { &self.source.options.source }
     }
 
     /// Binary values of another type could decode without a fault, and be wrong.
     fn check_unchanged(&self, now: &[Described]) -> Result<()> {
-        let now: HashMap<_, _> = now.iter().map(|column| (&column.name, column)).collect();
-        let changed = |column: &&Column| {
-            now.get(&column.name).is_some_and(|now| !column.is_described_by(now))
+        let changed = if self.computes {
+            self.columns.iter().zip(now).find(|(own, now)| !own.is_selected_as(now)).map(|c| c.0)
+        } else {
+            let now: HashMap<_, _> = now.iter().map(|column| (&column.name, column)).collect();
+            let mut columns = self.source.relation.columns.iter();
+            columns.find(|own| now.get(&own.name).is_some_and(|now| !own.is_described_by(now)))
         };
-        self.source.relation.columns.iter().find(changed).map_or(
-            Ok(()),
-            |Column { name, .. }| {
-                let message = format!(
-                    "The type of column `{name}` changed while the query was planned. Run it again."
-                );
-                Err(Error::plain(Class::Spark, message))
-            },
-        )
+        let Some(Column { name, .. }) = changed.map(Arc::as_ref) else { return Ok(()) };
+        let message = format!(
+            "The type of column `{name}` changed while the query was planned. Run it again."
+        );
+        Err(Error::plain(Class::Spark, message))
     }
 }
 
@@ -92,10 +96,10 @@ impl Readers {
         let finished = self.scan.source.scope.reading_finished();
         tokio::spawn(async move {
             let scan = &*readers.scan;
-            let decoder = match scan.projection.is_empty() {
+            let decoder = match scan.columns.is_empty() {
                 true => RowDecoder::new([("count", &Encoding::Int8)]),
                 false => RowDecoder::new(
-                    scan.columns().map(|c| (c.name.as_str(), &c.encoding)).collect_vec(),
+                    scan.columns.iter().map(|c| (c.name.as_str(), &c.encoding)).collect_vec(),
                 ),
             };
             let mut reader = Reader { scan, decoder, output, checked: false };
@@ -158,7 +162,7 @@ impl Reader<'_> {
     /// Runs one statement, and returns the connection that it ended up on.
     async fn copy(&mut self, mut lease: Lease, piece: usize) -> Result<Lease> {
         let Opened { scope, options, .. } = &*self.scan.source;
-        let source = options.source.to_string();
+        let source = self.scan.described().to_string();
         let sql = format!("COPY ({}) TO STDOUT (FORMAT binary)", self.scan.statement(piece));
         tracing::debug!(%sql, "reading");
         let _task = scope.start_task(&sql);
@@ -196,9 +200,9 @@ impl Reader<'_> {
             return Ok(());
         }
         let decoded = self.decoder.finish()?;
-        if !self.scan.projection.is_empty() {
+        if !self.scan.columns.is_empty() {
             let columns =
-                self.scan.columns().zip(decoded).map(|(column, array)| column.convert(array));
+                self.scan.columns.iter().zip(decoded).map(|(column, array)| column.convert(array));
             let columns = columns.try_collect()?;
             return self.push(columns, rows).await;
         }

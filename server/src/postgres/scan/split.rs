@@ -170,7 +170,7 @@ fn find<'a>(name: &str, relation: &'a Relation, settings: &Settings) -> Result<&
     let unquoted = name.strip_prefix('"').and_then(|name| name.strip_suffix('"'));
     let unquoted = unquoted.map(|name| name.replace("\"\"", "\""));
     let named = |name: &str| relation.columns.iter().find(|c| settings.same_name(&c.name, name));
-    named(name).or_else(|| named(&unquoted?)).ok_or_else(|| {
+    named(name).or_else(|| named(&unquoted?)).map(Arc::as_ref).ok_or_else(|| {
         let names: Vec<_> = relation.columns.iter().map(|column| column.name.as_str()).collect();
         let message =
             format!("The `partitionColumn` {name} is not among the columns: {}.", names.join(", "));

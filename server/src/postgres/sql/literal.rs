@@ -19,7 +19,7 @@ impl fmt::Display for Ident {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Literal {
     Null,
     Bool(bool),

@@ -11,7 +11,7 @@ use itertools::Itertools;
 
 pub use self::literal::{Ident, Literal};
 pub use self::raw::RawSql;
-pub use self::select::{FromItem, Select};
+pub use self::select::{Alias, FromItem, Join, Select, SortKey};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Op {
@@ -24,10 +24,12 @@ pub enum Op {
     Distinct,
     NotDistinct,
     Like,
-    NotLike,
     Plus,
     Minus,
+    Times,
+    Divide,
     Modulo,
+    Concat,
 }
 
 impl Op {
@@ -42,18 +44,22 @@ impl Op {
             Self::Distinct => "IS DISTINCT FROM",
             Self::NotDistinct => "IS NOT DISTINCT FROM",
             Self::Like => "LIKE",
-            Self::NotLike => "NOT LIKE",
             Self::Plus => "+",
             Self::Minus => "-",
+            Self::Times => "*",
+            Self::Divide => "/",
             Self::Modulo => "%",
+            Self::Concat => "||",
         }
     }
 }
 
 /// An expression.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Sql {
     Column(Ident),
+    /// A column of a named item of FROM.
+    Field(Alias, Ident),
     Literal(Literal),
     Raw(RawSql),
     Binary(Box<Sql>, Op, Box<Sql>),
@@ -64,9 +70,22 @@ pub enum Sql {
     Test(Box<Sql>, &'static str),
     In(Box<Sql>, Vec<Literal>),
     Cast(Box<Sql>, &'static str),
+    /// A cast to `numeric` of this precision and scale, which rounds and checks the range.
+    Fit(Box<Sql>, u8, u8),
     CollateC(Box<Sql>),
     /// A function of `pg_catalog`.
     Call(&'static str, Vec<Sql>),
+    /// What looks like a function and is syntax, such as `COALESCE`.
+    Keyword(&'static str, Vec<Sql>),
+    /// An array of one element.
+    Array(Box<Sql>),
+    /// The argument of an aggregate that takes each value once.
+    Distinct(Box<Sql>),
+    /// An aggregate over the rows that meet a condition.
+    Filtered(Box<Sql>, Box<Sql>),
+    Exists(Box<Select>),
+    /// A query of one column and at most one row.
+    Scalar(Box<Select>),
     /// Conditions with their results, and the result when none holds.
     Case(Vec<(Sql, Sql)>, Box<Sql>),
     /// `*`, as a select list or as the argument of `count`.
@@ -122,7 +141,23 @@ impl Sql {
     }
 
     pub fn collate_c(self) -> Self {
-        Self::CollateC(Box::new(self))
+        if matches!(self, Self::CollateC(_)) { self } else { Self::CollateC(Box::new(self)) }
+    }
+
+    pub fn choice(condition: Self, then: impl Into<Self>, otherwise: impl Into<Self>) -> Self {
+        Self::Case(vec![(condition, then.into())], Box::new(otherwise.into()))
+    }
+
+    /// Whether its text takes more than this many bytes.
+    pub fn is_longer_than(&self, bytes: usize) -> bool {
+        struct Room(usize);
+        impl fmt::Write for Room {
+            fn write_str(&mut self, text: &str) -> fmt::Result {
+                self.0 = self.0.checked_sub(text.len()).ok_or(fmt::Error)?;
+                Ok(())
+            }
+        }
+        fmt::write(&mut Room(bytes), format_args!("{self}")).is_err()
     }
 
     /// Unlike `IS NULL`, this is false of a row value whose fields are all NULL.
@@ -133,8 +168,7 @@ impl Sql {
     /// What the type's output function prints. A cast to `text` differs for `inet`, `boolean` and
     /// `char(n)`.
     pub fn printed(self) -> Self {
-        let branch = (self.is_absent(false), Self::Call("concat", vec![self]));
-        Self::Case(vec![branch], Box::new(Literal::Null.into()))
+        Self::choice(self.is_absent(false), Self::Call("concat", vec![self]), Literal::Null)
     }
 }
 
@@ -151,7 +185,8 @@ impl fmt::Display for Operand<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         use Sql::*;
         match self.0 {
-            Column(_) | Literal(_) | Cast(..) | Call(..) | Case(..) => self.0.fmt(f),
+            Column(_) | Field(..) | Literal(_) | Cast(..) | Fit(..) | Call(..) | Keyword(..)
+            | Array(_) | Case(..) | Exists(_) | Scalar(_) => self.0.fmt(f),
             other => write!(f, "({other})"),
         }
     }
@@ -174,6 +209,7 @@ impl fmt::Display for Sql {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Column(name) => name.fmt(f),
+            Self::Field(item, name) => write!(f, "{item}.{name}"),
             Self::Literal(literal) => literal.fmt(f),
             Self::Raw(text) => text.fmt(f),
             Self::Binary(left, op, right) => {
@@ -187,6 +223,15 @@ impl fmt::Display for Sql {
                 write!(f, "{} IN ({})", Operand(inner), values.iter().format(", "))
             }
             Self::Cast(inner, ty) => write!(f, "CAST({inner} AS {ty})"),
+            Self::Fit(inner, precision, scale) => {
+                write!(f, "CAST({inner} AS numeric({precision}, {scale}))")
+            }
+            Self::Keyword(name, args) => write!(f, "{name}({})", args.iter().format(", ")),
+            Self::Array(element) => write!(f, "ARRAY[{element}]"),
+            Self::Distinct(inner) => write!(f, "DISTINCT {inner}"),
+            Self::Filtered(call, condition) => write!(f, "{call} FILTER (WHERE {condition})"),
+            Self::Exists(select) => write!(f, "EXISTS ({select})"),
+            Self::Scalar(select) => write!(f, "({select})"),
             Self::CollateC(inner) => write!(f, "{} COLLATE \"C\"", Operand(inner)),
             Self::Call(name, args) => write!(f, "pg_catalog.{name}({})", args.iter().format(", ")),
             Self::Case(branches, otherwise) => {

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct RawSql(String);
 
 impl RawSql {

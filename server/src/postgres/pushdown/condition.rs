@@ -1,0 +1,58 @@
+//! The filters of a scan. They never fail, for a scan's rows stream to the client.
+//!
+//! NOT is moved down to the comparisons, so a condition only has to be TRUE for the right rows, and
+//! a part that has no SQL form can be left out of an AND.
+
+use datafusion::common::Column as PlanColumn;
+use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
+
+use super::expression::{Risk, Translator};
+use super::operand::Operand;
+use crate::postgres::scan::Opened;
+use crate::postgres::sql::{Alias, Ident, Sql};
+
+pub struct Condition {
+    pub sql: Sql,
+    /// Otherwise it keeps more rows than the filter, which must test them again.
+    pub exact: bool,
+}
+
+/// `alias` is the name that the source has in the statement, if it has one.
+pub fn condition(filter: &Expr, source: &Opened, alias: Option<Alias>) -> Option<Condition> {
+    let column = |wanted: &PlanColumn| {
+        let column = source.relation.columns.iter().find(|column| column.name == wanted.name)?;
+        let name = Ident::new(&column.name);
+        let sql = alias.map_or_else(|| Sql::Column(name.clone()), |t| Sql::Field(t, name.clone()));
+        Some(Operand::new(sql, column, source.relation.server.utf8))
+    };
+    let translator = Translator::new(source, &column, None);
+    source.options.push_filters.then(|| rows_where(filter, true, &translator)).flatten()
+}
+
+/// The rows for which `expr` has this truth value.
+#[recursive::recursive]
+fn rows_where(expr: &Expr, truth: bool, translator: &Translator) -> Option<Condition> {
+    match expr {
+        Expr::Not(inner) => rows_where(inner, !truth, translator),
+        Expr::Alias(alias) => rows_where(&alias.expr, truth, translator),
+        Expr::BinaryExpr(BinaryExpr { left, op: op @ (Operator::And | Operator::Or), right }) => {
+            let needs_both = (*op == Operator::And) == truth;
+            match (rows_where(left, truth, translator), rows_where(right, truth, translator)) {
+                (Some(left), Some(right)) => Some(Condition {
+                    exact: left.exact && right.exact,
+                    sql: if needs_both { left.sql.and(right.sql) } else { left.sql.or(right.sql) },
+                }),
+                (left, right) if needs_both => {
+                    left.or(right).map(|one| Condition { exact: false, ..one })
+                }
+                _ => None,
+            }
+        }
+        _ => {
+            let test = translator.operand(expr);
+            let sql = test.filter(|_| translator.risk.get() == Risk::None).map(|test| test.sql);
+            translator.risk.take();
+            sql.map(|sql| Condition { sql: if truth { sql } else { sql.negated() }, exact: true })
+        }
+    }
+}

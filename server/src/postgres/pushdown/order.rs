@@ -1,0 +1,109 @@
+//! ORDER BY, LIMIT and OFFSET.
+
+use datafusion::logical_expr::{self as df, FetchType, SkipType};
+
+use super::expression::Risk;
+use super::operand::Operand;
+use super::part::{Builder, MOST_COLUMNS, Part, Pushed, SKIPS_FAILURES, require};
+use crate::postgres::sql::{FromItem, Literal, Op, Select, SortKey, Sql};
+
+/// A value to sort by, and Spark's direction for it.
+type Key<'a> = (Operand, &'a df::SortExpr);
+
+fn sort_key((value, order): &Key) -> SortKey {
+    let nulls_first = (!value.not_null).then_some(order.nulls_first);
+    SortKey { sql: value.sort_key(), descending: !order.asc, nulls_first }
+}
+
+fn count(rows: usize) -> Pushed<i64> {
+    rows.try_into().map_err(|_| "the number of rows is too large".to_owned())
+}
+
+impl Builder {
+    pub fn sort(&self, sort: &df::Sort) -> Pushed<Part> {
+        let mut part = self.open(self.part(&sort.input)?);
+        part.allowed("pushDownLimit", |options| options.push_limit)?;
+        let fails = part.risk == Risk::Failure;
+        if fails {
+            // OFFSET keeps PostgreSQL from putting off a column until the limit has passed.
+            part.select.offset = Some(0);
+            part = self.nest(part, false);
+        }
+        let mut keys: Vec<Key> = self.translate(&mut part, sort.input.schema(), None, |on| {
+            sort.expr.iter().map(|order| Some((on.operand(&order.expr)?, order))).collect()
+        })?;
+        keys.retain(|(value, _)| !matches!(value.sql, Sql::Literal(_)));
+        let limit = sort.fetch.map(count).transpose()?;
+        if let Some(limit) = limit.filter(|_| part.risk == Risk::None) {
+            self.use_index(&mut part, &mut keys, limit);
+        }
+        part.select.order_by = keys.iter().map(sort_key).collect();
+        if let (Risk::Failure, Some((first, order))) = (part.risk, keys.first()) {
+            // No input comes in this order, so PostgreSQL computes every row before it sends one.
+            let sql = first.stored().test("IS NULL");
+            let nulls = SortKey { sql, descending: order.nulls_first, nulls_first: None };
+            part.select.order_by.insert(0, nulls);
+        }
+        require(!(fails && keys.is_empty()), SKIPS_FAILURES)?;
+        part.select.limit = limit;
+        Ok(Part { held: part.held || limit.is_some(), lost_order: false, ..part })
+    }
+
+    /// An index cannot give Spark's order where that differs on NULLs or infinities. The first rows
+    /// are then among two lots: those in which the orders agree, and the rest.
+    fn use_index(&self, part: &mut Part, keys: &mut [Key], limit: i64) {
+        let Some(key @ (first, order)) = keys.first() else { return };
+        let (stored, ends) = (first.stored(), first.ends());
+        let nulls_differ = !first.not_null && order.nulls_first == order.asc;
+        let serves = ends.is_some() || (nulls_differ && first.sort_key() == stored);
+        if !(first.indexed && serves && part.is_scan())
+            || part.columns.len() + 2 * keys.len() > MOST_COLUMNS
+        {
+            return;
+        }
+        let (mut usual, mut rest) =
+            (stored.clone().test("IS NOT NULL"), stored.clone().test("IS NULL"));
+        if let Some([low, high]) = ends {
+            let bound = |op, end: &Literal| stored.clone().op(op, end.clone());
+            usual = bound(Op::Gt, &low).and(bound(Op::Lt, &high));
+            rest = rest.or(bound(Op::LtEq, &low)).or(bound(Op::GtEq, &high));
+        }
+        let values = part.columns.iter().chain(keys.iter().map(|key| &key.0));
+        let all = Select { columns: values.map(Operand::stored).collect(), ..part.select.clone() };
+        let lot = |rows: Sql, leading: SortKey| {
+            let mut select = Select { limit: Some(limit), ..all.clone() };
+            select.filters.push(rows);
+            select.order_by =
+                [leading].into_iter().chain(keys.iter().skip(1).map(sort_key)).collect();
+            select
+        };
+        let indexed = SortKey { sql: stored, descending: !order.asc, nulls_first: None };
+        let (selects, alias) = (vec![lot(usual, indexed), lot(rest, sort_key(key))], self.alias());
+        part.select = Select::all(None, FromItem::Derived { selects, alias, lateral: false });
+        let values = part.columns.iter_mut().chain(keys.iter_mut().map(|key| &mut key.0));
+        values.enumerate().for_each(|(at, value)| *value = value.moved(alias.column(at)));
+    }
+
+    pub fn limit(&self, limit: &df::Limit) -> Pushed<Part> {
+        let mut part = self.part(&limit.input)?;
+        let (Ok(SkipType::Literal(skip)), Ok(FetchType::Literal(fetch))) =
+            (limit.get_skip_type(), limit.get_fetch_type())
+        else {
+            return Err("the number of rows is not a constant".to_owned());
+        };
+        let (skip, fetch) = (count(skip)?, fetch.map(count).transpose()?);
+        part.allowed("pushDownLimit", |options| options.push_limit)?;
+        if skip > 0 {
+            part.allowed("pushDownOffset", |options| options.push_offset)?;
+        }
+        require(!part.lost_order, LOSES_ORDER)?;
+        require(part.risk < Risk::Failure || !part.select.order_by.is_empty(), SKIPS_FAILURES)?;
+        let select = &mut part.select;
+        let left = select.limit.map(|rows| (rows - skip).max(0));
+        select.limit = left.into_iter().chain(fetch).min();
+        select.offset = Some(select.offset.unwrap_or(0).saturating_add(skip)).filter(|n| *n > 0);
+        Ok(part)
+    }
+}
+
+pub const LOSES_ORDER: &str = "PostgreSQL might not keep the order of the rows";

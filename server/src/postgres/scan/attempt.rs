@@ -1,0 +1,121 @@
+//! A statement that may fail on some values. Its rows are held until it ends. If PostgreSQL fails
+//! on a value, the engine runs the same part of the plan under the same snapshot, and so gives
+//! Spark's answer or raises Spark's error.
+
+use std::fmt;
+use std::sync::Arc;
+
+use arrow::array::{RecordBatch, RecordBatchOptions};
+use datafusion::common::Statistics;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::error::Result;
+use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_plan::statistics::StatisticsArgs;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, collect, execute_stream,
+};
+use futures::{StreamExt, TryStreamExt, stream};
+
+use crate::error::Error;
+
+/// The class of SQLSTATE for overflow, division by zero and the like.
+const DATA_EXCEPTION: &str = "22";
+
+pub struct Fallback {
+    pub plan: LogicalPlan,
+    pub state: SessionState,
+}
+
+pub struct AttemptExec {
+    /// Of one partition. It is not a child, so that the optimizer moves nothing across this node.
+    statement: Arc<dyn ExecutionPlan>,
+    fallback: Arc<Fallback>,
+}
+
+impl AttemptExec {
+    pub fn new(statement: Arc<dyn ExecutionPlan>, fallback: Arc<Fallback>) -> Self {
+        Self { statement, fallback }
+    }
+
+    fn scan(&self) -> &Arc<dyn ExecutionPlan> {
+        self.statement.children().pop().unwrap_or(&self.statement)
+    }
+}
+
+impl fmt::Debug for AttemptExec {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.fmt_as(DisplayFormatType::Default, f)
+    }
+}
+
+impl DisplayAs for AttemptExec {
+    fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.scan().fmt_as(format, f)?;
+        f.write_str("\n      -- if PostgreSQL fails on a value, the engine takes over")
+    }
+}
+
+impl ExecutionPlan for AttemptExec {
+    fn name(&self) -> &str {
+        "PostgresAttempt"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        self.statement.properties()
+    }
+
+    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+        Vec::new()
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn with_new_children(
+        self: Arc<Self>,
+        _: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        Ok(self)
+    }
+
+    fn execute(&self, _: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        let (statement, fallback) = (Arc::clone(&self.statement), Arc::clone(&self.fallback));
+        let schema = self.schema();
+        let batches = async move {
+            let error = match collect(statement, Arc::clone(&context)).await {
+                Ok(batches) => return Ok(stream::iter(batches).map(Ok).boxed()),
+                Err(error) => Error::from(error),
+            };
+            if !error.sql_state().is_some_and(|state| state.starts_with(DATA_EXCEPTION)) {
+                return Err(datafusion::error::DataFusionError::from(error));
+            }
+            tracing::debug!(%error, "the engine takes over a statement");
+            let Fallback { plan, state } = &*fallback;
+            let plan = state.query_planner().create_physical_plan(plan, state).await?;
+            let relabel = move |batch: Result<RecordBatch>| {
+                let (_, columns, rows) = batch?.into_parts();
+                let options = RecordBatchOptions::new().with_row_count(Some(rows));
+                Ok(RecordBatch::try_new_with_options(Arc::clone(&schema), columns, &options)?)
+            };
+            Ok(execute_stream(plan, context)?.map(relabel).boxed())
+        };
+        let batches = stream::once(batches).try_flatten();
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
+    }
+
+    fn statistics_from_inputs(
+        &self,
+        inputs: &[Arc<Statistics>],
+        args: &StatisticsArgs,
+    ) -> Result<Arc<Statistics>> {
+        let rows = self.scan().statistics_from_inputs(inputs, args)?.num_rows;
+        Ok(Arc::new(Statistics::new_unknown(&self.schema()).with_num_rows(rows)))
+    }
+}

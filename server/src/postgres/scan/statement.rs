@@ -1,0 +1,113 @@
+//! A pushed part of a plan, as a table that DataFusion scans.
+
+use std::fmt;
+use std::sync::Arc;
+
+use arrow::datatypes::{Field, Schema, SchemaRef};
+use async_trait::async_trait;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::{DFSchema, DFSchemaRef};
+use datafusion::datasource::provider_as_source;
+use datafusion::logical_expr::{
+    Expr, ExprSchemable, LogicalPlan, ScalarUDF, TableScanBuilder, TableType, ident,
+};
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::projection::ProjectionExec;
+use itertools::Itertools;
+
+use super::Opened;
+use super::attempt::{AttemptExec, Fallback};
+use super::exec::ScanExec;
+use super::reader::Scan;
+use super::split::Split;
+use crate::error::Result;
+use crate::postgres::catalog::Column;
+use crate::postgres::sql::Select;
+
+pub struct Statement {
+    pub source: Arc<Opened>,
+    pub select: Select,
+    /// How each is read, and a function that the engine then applies.
+    pub columns: Vec<(Arc<Column>, Option<Arc<ScalarUDF>>)>,
+    pub schema: SchemaRef,
+    /// `None` if PostgreSQL has not been asked yet.
+    pub rows: Option<usize>,
+    /// Whether it reads one table row by row.
+    pub divisible: bool,
+    /// Present if it may fail on some values.
+    pub fallback: Option<Arc<Fallback>>,
+    pub note: Option<String>,
+}
+
+impl Statement {
+    /// Stands in for a plan with this schema.
+    pub fn into_plan(self, schema: &DFSchemaRef) -> Result<LogicalPlan> {
+        // The builder would reject two columns that differ only in their qualifiers.
+        let source = provider_as_source(Arc::new(self));
+        let mut scan =
+            TableScanBuilder::new("postgres", source).with_projection(Some(Vec::new())).build()?;
+        (scan.projection, scan.projected_schema) = (None, Arc::clone(schema));
+        Ok(LogicalPlan::TableScan(scan))
+    }
+
+    async fn read(&self, threads: usize) -> Result<ScanExec> {
+        let columns = self.columns.iter().map(|(column, _)| Arc::clone(column)).collect_vec();
+        let field = |(at, column): (usize, &Arc<Column>)| {
+            Field::new(at.to_string(), column.ty.arrow(), true)
+        };
+        let schema = Arc::new(Schema::new(columns.iter().enumerate().map(field).collect_vec()));
+        let (split, rows) = match self.rows.filter(|_| !self.divisible) {
+            Some(rows) => (Split::Whole, Some(rows)),
+            None => {
+                let name = self.source.options.source.relation_name().filter(|_| self.divisible);
+                self.source.divide(&self.select, name, threads).await?
+            }
+        };
+        let (source, select) = (Arc::clone(&self.source), self.select.clone());
+        let scan = Scan { source, columns, computes: true, schema, select, split };
+        Ok(ScanExec::new(scan, rows, self.note.clone()))
+    }
+}
+
+impl fmt::Debug for Statement {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.select)
+    }
+}
+
+#[async_trait]
+impl TableProvider for Statement {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.schema)
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::View
+    }
+
+    /// The optimizer has already run, so there is nothing to project, filter or limit.
+    async fn scan(
+        &self,
+        state: &dyn Session,
+        _: Option<&Vec<usize>>,
+        _: &[Expr],
+        _: Option<usize>,
+    ) -> datafusion::error::Result<Arc<dyn ExecutionPlan>> {
+        let read = self.read(state.config().target_partitions());
+        let scan: Arc<dyn ExecutionPlan> =
+            Arc::new(self.source.scope.unless_cancelled(read).await?);
+        let decoded = DFSchema::try_from(scan.schema())?;
+        let mut outputs = Vec::new();
+        for (at, ((_, pending), field)) in self.columns.iter().zip(self.schema.fields()).enumerate()
+        {
+            let value = pending.iter().fold(ident(at.to_string()), |value, f| f.call(vec![value]));
+            let value = value.cast_to(field.data_type(), &decoded)?;
+            outputs.push((state.create_physical_expr(value, &decoded)?, field.name().clone()));
+        }
+        let plan = Arc::new(ProjectionExec::try_new(outputs, scan)?);
+        Ok(match &self.fallback {
+            Some(fallback) => Arc::new(AttemptExec::new(plan, Arc::clone(fallback))),
+            None => plan,
+        })
+    }
+}
