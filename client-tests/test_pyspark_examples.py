@@ -23,6 +23,8 @@ def test_example(spark, tmp_path, monkeypatch, name):
     scope = {**vars(module), "spark": spark}
     examples = doctest.DocTestParser().get_doctest(text, scope, name, None, 0)
     report = []
-    result = doctest.DocTestRunner(optionflags=FLAGS, verbose=False).run(examples, out=report.append)
+    result = doctest.DocTestRunner(optionflags=FLAGS, verbose=False).run(
+        examples, out=report.append
+    )
     assert result.attempted > 0
     assert result.failed == 0, "".join(report)

@@ -18,6 +18,8 @@ from harness.server import cargo
 
 # Spark and its client package both install a module named pyspark, so they live apart.
 SPARK_PACKAGES = ["pyspark[connect]==4.2.1", "pandas<3"]
+# The generator of TPC-H's data, and a package that holds the text of its queries.
+TPCH_PACKAGES = ["pysail==0.7.2", "tpchgen-cli==4.0.0"]
 PEER_PACKAGES = [
     "adbc-driver-postgresql==1.13.0",
     "connectorx==0.4.6",
@@ -26,9 +28,8 @@ PEER_PACKAGES = [
     "duckdb-extensions==1.5.5",
     "pandas<3",
     "psycopg[binary]",
-    "pysail==0.7.2",
     "pyspark-client==4.2.1",
-    "tpchgen-cli==4.0.0",
+    *TPCH_PACKAGES,
 ]
 JDBC_JAR_PLACES = ["/usr/share/java/postgresql.jar", "/usr/share/java/postgresql-jdbc.jar"]
 

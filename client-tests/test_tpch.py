@@ -1,0 +1,41 @@
+"""The 22 TPC-H queries over `jdbc` views give PostgreSQL's own answers."""
+
+import decimal
+
+import pytest
+
+from benchmark.dataset import Dataset
+from benchmark.engines import TPCH_PACKAGES, virtualenv
+from benchmark.job import TPCH_TABLES
+from benchmark.workloads import WORKLOADS
+from harness.postgres import jdbc_options
+
+SWITCHES = ["Predicate", "Aggregate", "Limit", "Offset", "Join"]
+
+
+@pytest.fixture(scope="module")
+def tpch(postgres):
+    tools = virtualenv(TPCH_PACKAGES)
+    with postgres.create_database("tpch") as pg, Dataset(pg, tools, scale=0.01) as dataset:
+        yield dataset
+
+
+def rounded_like(theirs, ours):
+    """Spark gives a quotient fewer digits than PostgreSQL does."""
+    if isinstance(ours, decimal.Decimal) and isinstance(theirs, decimal.Decimal):
+        return theirs.quantize(ours, decimal.ROUND_HALF_UP)
+    return theirs
+
+
+@pytest.mark.parametrize("pushdown", ["true", "false"])
+@pytest.mark.parametrize("number", range(1, 23))
+def test_query_gives_postgresqls_answer(spark, tpch, number, pushdown):
+    options = jdbc_options(tpch.pg) | {f"pushDown{switch}": pushdown for switch in SWITCHES}
+    for table in TPCH_TABLES:
+        reader = spark.read.format("jdbc").options(**options, dbtable=table)
+        reader.load().createOrReplaceTempView(table)
+    query = tpch.queries(WORKLOADS["tpch"])[number - 1]
+    ours = [tuple(row) for row in spark.sql(query).collect()]
+    theirs = tpch.pg.execute(query).fetchall()
+    assert 0 < len(ours) == len(theirs)
+    assert ours == [tuple(map(rounded_like, *rows)) for rows in zip(theirs, ours, strict=True)]
