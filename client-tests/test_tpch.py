@@ -16,7 +16,7 @@ SWITCHES = ["Predicate", "Aggregate", "Limit", "Offset", "Join"]
 @pytest.fixture(scope="module")
 def tpch(postgres):
     tools = virtualenv(TPCH_PACKAGES)
-    with postgres.create_database("tpch") as pg, Dataset(pg, tools, scale=0.01) as dataset:
+    with postgres.create_database("tpch") as pg, Dataset(pg, tools, scale=0.1) as dataset:
         yield dataset
 
 
