@@ -100,7 +100,7 @@ def test_a_foreign_table_takes_rows(spark, pg, target):
     pg.execute(f"""CREATE TABLE t (id int); CREATE EXTENSION postgres_fdw;
         CREATE SERVER here FOREIGN DATA WRAPPER postgres_fdw
             OPTIONS (host '{pg.info.host}', port '{pg.info.port}', dbname '{pg.info.dbname}');
-        CREATE USER MAPPING FOR PUBLIC SERVER here OPTIONS (password '{pg.info.password}');
+        CREATE USER MAPPING FOR PUBLIC SERVER here OPTIONS (user '{pg.info.user}', password '{pg.info.password}');
         CREATE FOREIGN TABLE far (id int) SERVER here OPTIONS (table_name 't')""")
     target.write(spark.range(2), dbtable="far")
     assert target.rows() == [(0,), (1,)]

@@ -21,8 +21,8 @@ use std::pin::Pin;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use futures::StreamExt;
-use futures::stream::BoxStream;
+use futures::stream::{self, BoxStream};
+use futures::{Stream, StreamExt};
 
 pub use self::columns::Matching;
 use self::load::Load;
@@ -111,7 +111,7 @@ impl Write {
                 // Reads take their locks first, or they could queue behind DDL that waits for us.
                 let mut batches = batches.peekable();
                 Pin::new(&mut batches).peek().await;
-                (writer, batches.boxed())
+                (writer, ending_reads(batches, Arc::clone(&task.scope)))
             }
             None => {
                 let batches = spool::spool(batches).await?;
@@ -223,8 +223,15 @@ impl Task {
         batches: Batches,
     ) -> Result<u64> {
         let table = Table::hold(connection, name).await?;
-        let rows = Load::plan(self, &table)?.run(connection, is_new, batches).await?;
-        self.scope.finish_reading().await;
-        Ok(rows)
+        Load::plan(self, &table)?.run(connection, is_new, batches).await
     }
+}
+
+/// The same batches, which end only once the reads behind them have let go of their locks.
+fn ending_reads(
+    batches: impl Stream<Item = Result<RecordBatch>> + Send + 'static,
+    scope: Arc<Scope>,
+) -> Batches {
+    let end = stream::once(async move { scope.finish_reading().await });
+    batches.chain(end.flat_map(|()| stream::empty())).boxed()
 }

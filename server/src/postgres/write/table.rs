@@ -114,6 +114,7 @@ pub fn scalar(ty: &Oid) -> Scalar {
         Oid::INT2 => Scalar::Int2,
         Oid::INT4 => Scalar::Int4,
         Oid::INT8 => Scalar::Int8,
+        Oid::OID => Scalar::Oid,
         Oid::FLOAT4 => Scalar::Float4,
         Oid::FLOAT8 => Scalar::Float8,
         Oid::NUMERIC => Scalar::Numeric,

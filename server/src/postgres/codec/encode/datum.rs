@@ -19,6 +19,7 @@ pub enum Scalar {
     Int2,
     Int4,
     Int8,
+    Oid,
     Float4,
     Float8,
     Numeric,
@@ -47,6 +48,8 @@ impl Scalar {
             (Type::String, _) | (Type::Binary, Bits) => text,
             (Type::Boolean, Bool | Bits) | (Type::Binary, Bytea) => binary,
             (Type::Boolean | Type::Decimal(..) | Type::Date, Text) => text,
+            // An `oid` is read as a decimal, from which PostgreSQL has no cast back.
+            (Type::Decimal(_, 0), Oid) => text,
             (_, Text) if from.is_integral() => text,
             (_, Int2 | Int4 | Int8 | Float4 | Float8 | Numeric) if from.is_numeric() => binary,
             (_, Date | Timestamp) if from.is_datetime() => binary,
