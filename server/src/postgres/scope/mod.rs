@@ -53,8 +53,6 @@ pub struct Scope {
     /// Stops the scans that are running.
     stop_reading: Mutex<CancellationToken>,
     writers: Gauge,
-    /// Where the write's first connection went.
-    written: Mutex<Option<Anchor>>,
     report: Mutex<Report>,
 }
 
@@ -77,7 +75,6 @@ impl Scope {
             transactions: TaskTracker::new(),
             stop_reading: Mutex::default(),
             writers: Gauge::default(),
-            written: Mutex::default(),
             report: Mutex::default(),
         })
     }

@@ -73,6 +73,15 @@ impl Share {
         self.opening.lock().await.slot.take().unwrap_or_else(|| self.database.slot_now())
     }
 
+    /// Whether the query's reads have a connection, or now a slot for one.
+    pub(super) async fn reserve(&self) -> bool {
+        let mut opening = self.opening.lock().await;
+        if opening.lanes.is_empty() && opening.slot.is_none() {
+            opening.slot = self.database.free_slot();
+        }
+        opening.slot.is_some() || !opening.lanes.is_empty()
+    }
+
     pub(super) async fn lease(&self, request: &Request<'_>, need: Need) -> Result<Option<Lease>> {
         let mut opening = self.opening.lock().await;
         let lane = opening.lanes.iter().find(|lane| lane.login == *request.login);

@@ -1,13 +1,13 @@
-//! The connections of a write. They stand outside the snapshot of the query's reads.
+//! The connection of a write. It stands outside the snapshot of the query's reads.
 
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
-use super::{Anchor, Scope};
+use super::Scope;
 use crate::error::Result;
-use crate::postgres::connection::{Connection, Route};
+use crate::postgres::connection::Connection;
 use crate::postgres::options::Login;
-use crate::postgres::pool::{Counted, Pooled, Slot};
+use crate::postgres::pool::{Counted, Pooled};
 
 /// A connection with no transaction open. Dropping it cancels its statement and rolls back.
 pub struct Writer {
@@ -16,42 +16,32 @@ pub struct Writer {
 }
 
 impl Scope {
-    /// The write's first connection, to be taken once its reads are opened and kept to its end. It
-    /// waits its turn together with them, and goes one past the cap rather than wait for them.
+    /// The write's connection, to be taken once its reads are opened. It waits its turn together
+    /// with them, and goes one past the cap rather than wait for those that have started.
     pub(in crate::postgres) async fn writer(
         self: &Arc<Self>,
         login: &Arc<Login>,
     ) -> Result<Writer> {
         self.unless_cancelled(async {
             let slot = self.share(&login.address).await.first_slot().await;
-            let writer = self.connect_writer(slot, login, None).await?;
-            *self.written.lock() = Some(Anchor::of(&writer));
-            Ok(writer)
+            let counted = self.writers.enter();
+            let mut pooled = slot.connect(login, None, None).await?;
+            pooled.needs_reset = true;
+            pooled.connection.query(&self.labelling(login, "SESSION")).await?;
+            Ok(Writer { pooled, _counted: counted })
         })
         .await
     }
 
-    /// Another connection, if one is free and no other query waits for it.
-    pub(in crate::postgres) async fn try_extra_writer(&self, login: &Arc<Login>) -> Option<Writer> {
-        let database = self.database(&login.address);
-        let slot = database.free_slot().filter(|_| !database.is_wanted())?;
-        let anchor = self.written.lock().clone()?;
-        let connecting = anchor.extra(self.connect_writer(slot, login, Some(&anchor.route)));
-        let writer = self.unless_cancelled(connecting).await;
-        writer.inspect_err(|error| tracing::warn!(%error, "writing on with fewer connections")).ok()
+    /// Whether the query has named this login's database so far.
+    pub(in crate::postgres) fn uses(&self, login: &Login) -> bool {
+        self.named.lock().contains_key(&login.address)
     }
 
-    async fn connect_writer(
-        &self,
-        slot: Slot,
-        login: &Arc<Login>,
-        route: Option<&Route>,
-    ) -> Result<Writer> {
-        let counted = self.writers.enter();
-        let mut pooled = slot.connect(login, route, None).await?;
-        pooled.needs_reset = true;
-        pooled.connection.query(&self.labelling(login, "SESSION")).await?;
-        Ok(Writer { pooled, _counted: counted })
+    /// Sets a slot aside for reads beside the writer, if they are sure to get a backend. A pooler
+    /// may have only the one.
+    pub(in crate::postgres) async fn reserve_beside(self: &Arc<Self>, writer: &Writer) -> bool {
+        !writer.is_behind_pooler() && self.share(&writer.login().address).await.reserve().await
     }
 }
 

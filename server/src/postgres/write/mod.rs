@@ -87,6 +87,7 @@ impl Write {
         let options = WriteOptions::parse(&request)?;
         let WriteRequest { mode, matching, fields, .. } = request;
         let task = Task { scope: Arc::clone(scope), options, mode, matching, fields };
+        let reads_here = scope.uses(&task.options.login);
         let mut writer = task.connect().await?;
         let action = task.action(&mut writer).await?;
         match &action {
@@ -95,7 +96,8 @@ impl Write {
             Action::Append(table) | Action::Truncate(table) => drop(Load::plan(&task, table)?),
         }
         // TRUNCATE would wait for the query's reads, and keep other readers out while they ran.
-        let reads_first = matches!(action, Action::Truncate(_)) || scope.connection_cap() == 1;
+        let reads_first = matches!(action, Action::Truncate(_))
+            || (reads_here && !scope.reserve_beside(&writer).await);
         let writer = (!reads_first).then_some(writer);
         if reads_first {
             scope.finish_reading().await;
