@@ -16,11 +16,16 @@ def test_the_job_replaces_its_report_and_upserts_its_records(server, pg, jdbc, t
 
     def run(*sales):
         path, names = tmp_path / "sales.jsonl", ["customer", "product", "quantity", "day"]
-        path.write_text("\n".join(json.dumps(dict(zip(names, sale, strict=True))) for sale in sales))
+        path.write_text(
+            "\n".join(json.dumps(dict(zip(names, sale, strict=True))) for sale in sales)
+        )
         script = REPOSITORY / "docs/examples/etl.py"
         subprocess.run([sys.executable, script, server.url, url, path], check=True)
         query = "SELECT t::text FROM {} t ORDER BY 1"
-        return [[row for (row,) in pg.execute(query.format(table))] for table in ["latest_report", "daily_revenue"]]
+        return [
+            [row for (row,) in pg.execute(query.format(table))]
+            for table in ["latest_report", "daily_revenue"]
+        ]
 
     assert run((1, 10, 2, "2024-05-01"), (1, 11, 1, "2024-05-01"), (2, 12, 1, "2024-05-01")) == [
         ["(NO,tea,9.00)", "(PT,cups,7.25)"],

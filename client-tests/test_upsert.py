@@ -26,14 +26,18 @@ def test_inserts_and_updates_and_then_changes_nothing(pg, target, upsert, temp):
 
 
 def test_unchanged_rows_draw_nothing_from_a_sequence(pg, target, upsert):
-    pg.execute('CREATE TABLE t (k serial PRIMARY KEY, "Id" int, v text, n numeric(3, 1), UNIQUE (v, "Id"))')
+    pg.execute(
+        'CREATE TABLE t (k serial PRIMARY KEY, "Id" int, v text, n numeric(3, 1), UNIQUE (v, "Id"))'
+    )
     for rows in [[(1, "a", 1.26)], [(1, "a", 1.26)], [(1, "b", 2.0)]]:
         upsert(rows, "id int, v string, n double", upsertKeyColumns="id, `v`")
     assert target.rows("k, v, n::text") == [(1, "a", "1.3"), (2, "b", "2.0")]
 
 
 def test_a_table_of_keys_alone_gains_the_new_ones(pg, target, upsert):
-    pg.execute("CREATE TABLE t (id int, v text, PRIMARY KEY (id, v)); INSERT INTO t VALUES (1, 'a')")
+    pg.execute(
+        "CREATE TABLE t (id int, v text, PRIMARY KEY (id, v)); INSERT INTO t VALUES (1, 'a')"
+    )
     upsert([(1, "a"), (2, "a")])
     assert target.rows() == [(1, "a"), (2, "a")]
 

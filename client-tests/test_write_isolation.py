@@ -1,8 +1,11 @@
 """What readers see of a write, the write's own query among them."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 from psycopg import IsolationLevel
 
+from harness.pgbouncer import pgbouncer
 from harness.writing import GATE
 
 ROWS = 40_000
@@ -23,13 +26,17 @@ def doubled(frame):
 
 @pytest.mark.parametrize(("table", "truncate"), OVERWRITES)
 @pytest.mark.parametrize("column", ["2", "2.0D", "'2'"])
-def test_an_older_snapshot_never_finds_the_table_empty(spark, pg, postgres, target, table, truncate, column):
+def test_an_older_snapshot_never_finds_the_table_empty(
+    spark, pg, postgres, target, table, truncate, column
+):
     pg.execute(f"{table}; INSERT INTO t VALUES (1, 1)")
     with postgres.connect(pg.info.dbname) as reader:
         reader.isolation_level = IsolationLevel.REPEATABLE_READ
         with reader.transaction():
             reader.execute("SELECT 1")
-            target.write(spark.sql(f"SELECT 2 AS id, {column} AS n"), "overwrite", truncate=truncate)
+            target.write(
+                spark.sql(f"SELECT 2 AS id, {column} AS n"), "overwrite", truncate=truncate
+            )
             assert reader.execute("SELECT id FROM t").fetchall() in ([(1,)], [(2,)])
     assert target.rows("id") == [(2,)]
 
@@ -47,7 +54,9 @@ def test_readers_see_the_old_rows_while_the_query_runs(pg, read, target, table, 
 
 @pytest.mark.parametrize(("table", "truncate"), OVERWRITES)
 @pytest.mark.parametrize("cap", ["1", "8"])
-def test_a_table_is_overwritten_from_itself(pg, jdbc, target, start_server, connect, table, truncate, cap):
+def test_a_table_is_overwritten_from_itself(
+    pg, jdbc, target, start_server, connect, table, truncate, cap
+):
     pg.execute(f"{table}; {FILL}")
     spark = connect(start_server("--max-connections", cap))
     frame = spark.read.load(format="jdbc", dbtable="t", **jdbc)
@@ -60,7 +69,11 @@ def test_a_table_is_overwritten_from_itself(pg, jdbc, target, start_server, conn
 @pytest.mark.parametrize(
     ("way", "truncate"),
     [("view", True)]
-    + [(way, truncate) for way in ["query", "partition", "login", "ranges"] for truncate in [False, True]],
+    + [
+        (way, truncate)
+        for way in ["query", "partition", "login", "ranges"]
+        for truncate in [False, True]
+    ],
 )
 def test_a_table_is_overwritten_from_itself_by_another_way(pg, read, target, way, truncate):
     pg.execute(f"{PARTITIONED if way == 'partition' else PLAIN}; {FILL}")
@@ -86,11 +99,24 @@ def test_a_table_is_appended_to_and_upserted_from_itself(pg, read, target):
     assert target.rows("count(*), sum(n)") == [(2 * ROWS, 4 * ROWS)]
 
 
-def test_a_cap_of_one_connection_holds_for_the_read_and_the_write(pg, jdbc, target, start_server, connect):
-    pg.execute(f"{PLAIN}; {FILL}")
-    login = target.login("ALL ON t")
-    pg.execute(f"ALTER ROLE {login['user']} CONNECTION LIMIT 1")
-    spark = connect(start_server("--max-connections", "1"))
+@pytest.mark.parametrize("cap", [1, 3])
+def test_the_cap_holds_for_reads_and_writes_together(pg, jdbc, target, start_server, connect, cap):
+    pg.execute(f"{PLAIN}; {FILL}; CREATE TABLE copies (LIKE t)")
+    login = target.login("ALL ON t, copies")
+    pg.execute(f"ALTER ROLE {login['user']} CONNECTION LIMIT {cap}")
+    spark = connect(start_server("--max-connections", str(cap)))
     frame = spark.read.load(format="jdbc", dbtable="t", **{**jdbc, **login})
-    target.write(frame.withColumn("id", frame.id + ROWS), **login)
-    assert target.rows("count(*)") == [(2 * ROWS,)]
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda _: target.write(frame, dbtable="copies", **login), range(4)))
+    assert pg.execute("SELECT count(*) FROM copies").fetchone() == (4 * ROWS,)
+
+
+def test_a_pooler_with_one_backend_serves_the_read_and_the_write(pg, postgres, read, target):
+    pg.execute(f"{PLAIN}; {FILL}")
+    with pgbouncer(postgres, backends=1) as port:
+        url = f"jdbc:postgresql://127.0.0.1:{port}/{pg.info.dbname}"
+        frame = read(dbtable="t", url=url)
+        target.write(frame.withColumn("id", frame.id + ROWS), url=url)
+        target.write(doubled(frame), upsert=True, url=url)
+        target.write(doubled(frame), "overwrite", url=url)
+    assert target.rows("count(*), sum(n)") == [(2 * ROWS, 8 * ROWS)]

@@ -28,7 +28,9 @@ def test_overwrite_replaces_the_definition(spark, pg, target):
     frame = spark.sql("SELECT 1 AS a, nullif('x', 'y') AS b")
     options = {"tableComment": "it's \\ new", "createTableOptions": "WITH (fillfactor = 70)"}
     target.write(frame, "overwrite", **options)
-    columns = "SELECT attname, attnotnull FROM pg_attribute WHERE attrelid = 't'::regclass AND attnum > 0"
+    columns = (
+        "SELECT attname, attnotnull FROM pg_attribute WHERE attrelid = 't'::regclass AND attnum > 0"
+    )
     assert pg.execute(columns).fetchall() == [("a", True), ("b", False)]
     table = "SELECT obj_description(oid), reloptions FROM pg_class WHERE relname = 't'"
     assert pg.execute(table).fetchone() == ("it's \\ new", ["fillfactor=70"])

@@ -118,7 +118,9 @@ def generators(rng):
 
     def decimal(precision, scale):
         def make():
-            return Decimal(f"{rng.choice('+-')}{rng.randrange(10 ** rng.randint(1, precision))}e-{scale}")
+            return Decimal(
+                f"{rng.choice('+-')}{rng.randrange(10 ** rng.randint(1, precision))}e-{scale}"
+            )
 
         return make
 
@@ -152,8 +154,13 @@ def generators(rng):
 def test_random_values_of_every_type_come_back_unchanged(spark, pg, read, target, route):
     rng = random.Random(4)
     makers = generators(rng)
-    rows = [[n] + [make() if rng.random() < 0.9 else None for make in makers.values()] for n in range(300)]
-    frame = spark.createDataFrame(rows, "id int," + ",".join(f"c{n} {ty}" for n, ty in enumerate(makers)))
+    rows = [
+        [n] + [make() if rng.random() < 0.9 else None for make in makers.values()]
+        for n in range(300)
+    ]
+    frame = spark.createDataFrame(
+        rows, "id int," + ",".join(f"c{n} {ty}" for n, ty in enumerate(makers))
+    )
     target.write(frame.limit(0), upsert=True, upsertKeyColumns="id")
     pg.execute("ALTER TABLE t ADD p point")
     written = frame.selectExpr("*", "'(0,0)' AS p") if route == "text" else frame
