@@ -123,6 +123,14 @@ impl Resolver<'_> {
         for message in messages {
             match kind(message)? {
                 ExprType::LambdaFunction(_) => values.push(self.literal(Value::Null, Type::Null)?),
+                ExprType::ExpressionString(text)
+                    if messages.len() == 1 && text.expression.trim() == "*" =>
+                {
+                    let star = |star: &pb::Expression| {
+                        self.arguments(name, std::slice::from_ref(star), names)
+                    };
+                    values = self.parsed(&text.expression, star)?;
+                }
                 ExprType::UnresolvedStar(star)
                     if name == "count" && star.unparsed_target.is_none() && messages.len() == 1 =>
                 {

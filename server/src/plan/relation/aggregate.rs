@@ -11,7 +11,7 @@ use crate::plan::expression::{Item, Names};
 use crate::plan::frame::{Column, Frame, contains, substitute};
 use crate::plan::resolver::Resolver;
 use crate::spark::constant::is_constant;
-use crate::spark::functions::grouping;
+use crate::spark::functions::{grouping, one_zero};
 use crate::spark::settings::Settings;
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
@@ -135,10 +135,13 @@ impl Resolver<'_> {
     ) -> Result<Frame> {
         grouping.keys.iter().try_for_each(check_key)?;
         let plain = grouping.sets.is_empty();
-        let column = |key: &Typed| match key.expr.try_as_col().filter(|_| plain) {
-            Some(own) => Column { id: own.name.as_str().into(), ..self.column_for(key) },
-            None => self.column_for(key),
-        };
+        // DataFusion groups -0.0 with 0.0, but not inside an array or struct.
+        let hides_zeros = |key: &Typed| key.ty.is_nested() && key.ty.contains(&Type::is_floating);
+        let column =
+            |key: &Typed| match key.expr.try_as_col().filter(|_| plain && !hides_zeros(key)) {
+                Some(own) => Column { id: own.name.as_str().into(), ..self.column_for(key) },
+                None => self.column_for(key),
+            };
         let mut keys =
             grouping.keys.iter().map(|key| (column(key), key.expr.clone())).collect_vec();
         let set_id = (!plain).then(|| self.scratch("grouping_set"));
@@ -163,6 +166,10 @@ impl Resolver<'_> {
             })?;
         }
 
+        for ((_, expr), key) in keys.iter_mut().zip(&grouping.keys).filter(|(_, k)| hides_zeros(k))
+        {
+            *expr = one_zero(key.clone()).expr;
+        }
         let depends_on_order = |(_, expr): &(Column, Expr)| matches!(expr, Expr::AggregateFunction(own) if !ORDERLESS.contains(&own.func.name()));
         if frame.is_sorted() && aggregates.iter().any(depends_on_order) {
             frame = self.number_rows(frame)?.0;
