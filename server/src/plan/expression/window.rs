@@ -78,13 +78,14 @@ impl Resolver<'_> {
         }
         let sort =
             |key: &SortKey| SortExpr { expr: one_zero(key.value.clone()).expr, ..key.expr() };
+        let spelled = format!("{} {frame_name}", function.name);
         let expr = substitute(function.expr, |node| {
             let call = match node {
                 Expr::AggregateFunction(own) if own.params.distinct => {
                     let message = "Distinct window functions are not supported.";
                     return Err(Error::analysis("DISTINCT_WINDOW_FUNCTION_UNSUPPORTED", message));
                 }
-                Expr::AggregateFunction(own) => over_frame(own, frame, &keys),
+                Expr::AggregateFunction(own) => over_frame(own, frame, &keys, &spelled),
                 Expr::WindowFunction(_) => node.clone(),
                 _ => return Ok(None),
             };
@@ -151,8 +152,13 @@ impl Resolver<'_> {
 
     /// The offset counts rows, unless it is from the key of a RANGE frame's `order`.
     fn offset_bound(&self, offset: Typed, order: Option<&[SortKey]>) -> Result<Bound> {
-        let name = match offset.name.strip_prefix("(- ").and_then(|name| name.strip_suffix(')')) {
-            Some(name) => format!("{name} PRECEDING"),
+        let negated = offset.name.strip_prefix("negative(").or(offset.name.strip_prefix("(- "));
+        // Spark no longer sees the minus once it has cast the offset to the key's type.
+        let is_cast =
+            matches!(order, Some([key]) if key.value.ty.is_numeric() && key.value.ty != offset.ty);
+        let name = match negated.and_then(|name| name.strip_suffix(')')) {
+            Some(size) if is_cast => format!("(- {size}) FOLLOWING"),
+            Some(size) => format!("{size} PRECEDING"),
             None => format!("{} FOLLOWING", offset.name),
         };
         let refuse = |condition, fault: &str| {

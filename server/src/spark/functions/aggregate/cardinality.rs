@@ -24,10 +24,13 @@ fn estimate(call: &mut Call) -> Result<Typed> {
     };
     let bits = (2.0 * (1.106 / deviation).log2()).ceil() as u32;
     if !(4..=MOST_BITS).contains(&bits) {
-        return Err(Error::invalid(format!(
-            "The relative standard deviation of `approx_count_distinct` must be between 0.0003 \
+        return Err(Error::analysis(
+            "FAILED_FUNCTION_CALL",
+            format!(
+                "The relative standard deviation of `approx_count_distinct` must be between 0.0003 \
              and 0.39, but is {deviation}."
-        )));
+            ),
+        ));
     }
     let value = call.arg(0)?;
     let hash = when(value.expr.clone().is_not_null(), xxhash64(vec![value.clone()]).expr).end()?;

@@ -1,4 +1,4 @@
-//! Skewness, kurtosis and linear regression, from central moments kept by Welford's method.
+//! Skewness, kurtosis and linear regression, from central moments.
 
 use super::fold::{Fold, fold};
 use crate::error::{Error, Result};
@@ -74,18 +74,10 @@ impl Moments {
         (self.xx != 0.0 && self.yy != 0.0).then(|| self.xy / (self.xx * self.yy).sqrt())
     }
 
-    fn push(&mut self, y: f64, x: f64) {
-        self.n += 1.0;
-        let (dx, dy) = (x - self.x, y - self.y);
-        let (step, y_step) = (dx / self.n, dy / self.n);
-        (self.x, self.y) = (self.x + step, self.y + y_step);
-        self.xx += dx * (dx - step);
-        self.yy += dy * (dy - y_step);
-        self.xy += dy * (x - self.x);
-        let (dx2, step2) = (dx * dx, step * step);
-        self.xxx = self.xxx - 3.0 * step * self.xx + dx * (dx2 - step2);
-        self.xxxx = self.xxxx - 4.0 * step * self.xxx - 6.0 * step2 * self.xx
-            + dx * (dx * dx2 - step * step2);
+    fn of_row(y: f64, x: f64) -> Self {
+        // An infinity's deviation from itself is NaN, not 0.
+        let [dx, dy] = [x, y].map(|value| if value.is_finite() { 0.0 } else { f64::NAN });
+        Self { n: 1.0, x, y, xx: dx, xy: dx * dy, yy: dy, xxx: dx, xxxx: dx }
     }
 
     /// Pébay's formulas for the moments of two parts together.
@@ -119,7 +111,7 @@ struct Statistic(Moments, fn(&Moments) -> Option<f64>);
 impl Fold for Statistic {
     fn add(&mut self, row: &[Value]) -> Result<()> {
         if let (Some(Value::Float(y)), Some(Value::Float(x))) = (row.first(), row.last()) {
-            self.0.push(*y, *x);
+            self.0 = Moments::join(self.0, Moments::of_row(*y, *x));
         }
         Ok(())
     }

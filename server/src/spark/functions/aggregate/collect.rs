@@ -43,13 +43,19 @@ fn joined(call: &mut Call) -> Result<Typed> {
     let (keys, value) = (std::mem::take(&mut call.within_group), call.arg(0)?);
     if call.distinct && keys.iter().any(|(key, ..)| key.expr != value.expr) {
         let message = format!("With DISTINCT, `{}` can be ordered only by its value.", call.name);
-        return Err(Error::analysis("INVALID_WITH_GROUP.MISMATCH_WITH_DISTINCT_INPUT", message));
+        return Err(Error::analysis(
+            "INVALID_WITHIN_GROUP_EXPRESSION.MISMATCH_WITH_DISTINCT_INPUT",
+            message,
+        ));
     }
     let spelled = |(key, ascending, nulls_first): &(Typed, bool, bool)| {
         let direction = if *ascending { "ASC" } else { "DESC" };
         format!("{} {direction} NULLS {}", key.name, if *nulls_first { "FIRST" } else { "LAST" })
     };
     let clause = format!(" WITHIN GROUP (ORDER BY {})", keys.iter().map(spelled).join(", "));
+    if !keys.is_empty() {
+        call.named_as("listagg");
+    }
     call.named(call.column_name() + if keys.is_empty() { "" } else { &clause });
     let delimiter = call.expect(std::slice::from_ref(&ty))?.constant(1)?;
     let order = keys.iter().map(|key| (key.1, key.2)).collect_vec();

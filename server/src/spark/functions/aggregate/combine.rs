@@ -69,10 +69,11 @@ fn on_bytes(own: &mut Value, other: &Value, operator: fn(u8, u8) -> u8) -> Resul
 
 fn set_bit(map: &mut [u8], bit: i64) -> Result<()> {
     let byte = usize::try_from(bit).ok().and_then(|bit| map.get_mut(bit / 8));
-    *byte.ok_or_else(|| {
+    let byte = byte.ok_or_else(|| {
         let message = format!("The position {bit} is outside a bitmap of {BITMAP_BYTES} bytes.");
         Error::new(Class::ArrayIndexOutOfBounds, "INVALID_BITMAP_POSITION", message)
-    })? |= 1 << (bit % 8);
+    })?;
+    *byte |= 1 << (bit % 8);
     Ok(())
 }
 

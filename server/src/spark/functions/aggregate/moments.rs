@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use arrow::array::AsArray;
 use arrow::datatypes::Float64Type;
-use datafusion::functions_aggregate::correlation::corr_udaf;
 use datafusion::functions_aggregate::covariance::{covar_pop_udaf, covar_samp_udaf};
 use datafusion::functions_aggregate::variance::{var_pop_udaf, var_samp_udaf};
 use datafusion::logical_expr::{AggregateUDF, Expr};
@@ -54,22 +53,20 @@ fn deviation(call: &mut Call, variance: Arc<AggregateUDF>) -> Result<Typed> {
 
 /// DataFusion's own moments refuse DISTINCT, or ignore it. Of one argument, `xy` is its `xx`.
 fn of_distinct_rows(call: &mut Call) -> Result<Typed> {
-    match call.name {
-        "corr" => statistic(call, |m| m.correlation()),
-        name if name.ends_with("_pop") => statistic(call, |m| Some(m.xy / m.n)),
-        _ => statistic(call, |m| (m.n > 1.0).then(|| m.xy / (m.n - 1.0))),
+    match call.name.ends_with("_pop") {
+        true => statistic(call, |m| Some(m.xy / m.n)),
+        false => statistic(call, |m| (m.n > 1.0).then(|| m.xy / (m.n - 1.0))),
     }
 }
 
 /// A column that never varies has no correlation: that is a division by zero in ANSI mode.
 fn correlation(call: &mut Call) -> Result<Typed> {
-    let correlation = moment(call, corr_udaf())?;
+    let correlation = statistic(call, |m| m.correlation())?;
     if !call.settings.ansi || call.distinct {
         return Ok(correlation);
     }
     let covariance = call.aggregate(covar_samp_udaf(), Type::Double)?;
     let check = Kernel::rows("finish_corr", Type::Double, |row| match row {
-        [Value::Null, Value::Float(covariance)] if covariance.is_nan() => Ok(f64::NAN.into()),
         [Value::Null, Value::Float(_)] => {
             let message =
                 "Division by zero: an argument of `corr` has the same value in every row.";

@@ -23,7 +23,7 @@ pub const FUNCTIONS: &[Function] = &[
     Function::aggregate("percentile_cont percentile_disc", 1..=1, |call| {
         let (key, ascending) = ordering(call)?.ok_or_else(|| {
             let message = format!("The function `{}` needs WITHIN GROUP.", call.name);
-            Error::analysis("INVALID_WITH_GROUP.WITHIN_GROUP_MISSING", message)
+            Error::analysis("INVALID_WITHIN_GROUP_EXPRESSION.WITHIN_GROUP_MISSING", message)
         })?;
         let direction = if ascending { "" } else { " DESC" };
         let name =
@@ -79,11 +79,17 @@ fn ordering(call: &mut Call) -> Result<Option<(Typed, bool)>> {
     let mut keys = std::mem::take(&mut call.within_group);
     if keys.len() > 1 {
         let message = format!("The function `{}` takes one key in WITHIN GROUP.", call.name);
-        return Err(Error::analysis("INVALID_WITH_GROUP.WRONG_NUM_ORDERINGS", message));
+        return Err(Error::analysis(
+            "INVALID_WITHIN_GROUP_EXPRESSION.WRONG_NUM_ORDERINGS",
+            message,
+        ));
     }
     if call.distinct && !keys.is_empty() {
         let message = format!("The function `{}` does not support DISTINCT.", call.name);
-        return Err(Error::analysis("INVALID_WITH_GROUP.DISTINCT_UNSUPPORTED", message));
+        return Err(Error::analysis(
+            "INVALID_WITHIN_GROUP_EXPRESSION.DISTINCT_UNSUPPORTED",
+            message,
+        ));
     }
     Ok(keys.pop().map(|(key, ascending, _)| (key, ascending)))
 }
@@ -143,7 +149,10 @@ fn mode(call: &mut Call) -> Result<Typed> {
         }
         _ => {
             let message = "The function `mode` takes either an argument or WITHIN GROUP.";
-            return Err(Error::analysis("INVALID_WITH_GROUP.WRONG_NUM_ORDERINGS", message));
+            return Err(Error::analysis(
+                "INVALID_WITHIN_GROUP_EXPRESSION.WRONG_NUM_ORDERINGS",
+                message,
+            ));
         }
     };
     call.args.truncate(1);

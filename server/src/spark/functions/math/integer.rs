@@ -30,10 +30,9 @@ pub const FUNCTIONS: &[Function] = &[
         if call.ty(0) == Type::Boolean {
             call.cast_at(0, &Type::Int)?;
         }
-        let unused = 64 - integer_bits(call)?;
-        call.strict(Type::Int, move |row| {
-            Ok(Value::Int((row[0].int()? << unused).count_ones().into()))
-        })
+        integer_bits(call)?;
+        // As in Spark, a negative number has its sign in all 64 bits.
+        call.strict(Type::Int, |row| Ok(Value::Int(row[0].int()?.count_ones().into())))
     }),
     Function::scalar("bit_get getbit", 2..=2, |call| {
         let bits = integer_bits(call)?;

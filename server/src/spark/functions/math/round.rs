@@ -93,7 +93,6 @@ fn directed(call: &mut Call, mode: RoundingMode) -> Result<Typed> {
         }
         let inexact = if call.ty(0) == Type::Float { (14, 7) } else { (30, 15) };
         let (precision, scale) = shape(&call.ty(0)).unwrap_or(inexact);
-        call.named_as(if mode == RoundingMode::Floor { "floor" } else { "ceil" });
         return to_scale(call.cast_at(0, &Type::Decimal(precision, scale))?, mode);
     }
     if call.name != "ceiling" {

@@ -1,5 +1,7 @@
 //! The functions that change or drop some of a string's characters.
 
+use std::iter::repeat_n;
+
 use super::cells::{Output, text, writer};
 use crate::error::Result;
 use crate::spark::functions::{Call, Function};
@@ -112,10 +114,12 @@ fn mask(call: &mut Call) -> Result<Typed> {
     }
     let masked = move |c: char| {
         let classes = [c.is_uppercase(), c.is_lowercase(), c.is_numeric()];
-        masks[classes.iter().position(|is| *is).unwrap_or(3)].unwrap_or(c)
+        // Spark masks each UTF-16 unit.
+        let class = classes.iter().position(|is| *is && c.len_utf16() == 1).unwrap_or(3);
+        masks[class].map_or(repeat_n(c, 1), |mask| repeat_n(mask, c.len_utf16()))
     };
     let kernel = writer(call.name, Type::String, true, move |row, out| {
-        row.str(0).chars().try_for_each(|c| out.push_char(masked(c)))
+        row.str(0).chars().flat_map(masked).try_for_each(|c| out.push_char(c))
     });
     Ok(kernel.keyed(masks).call([call.arg(0)?]).nullable(true))
 }

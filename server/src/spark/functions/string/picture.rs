@@ -31,7 +31,10 @@ fn to_char(call: &mut Call) -> Result<Typed> {
         _ => None,
     };
     if let Some(instead) = instead {
-        call.named(&instead.name);
+        let own = format!("{}({})", call.name, call.arg(0)?.name);
+        let renamed = call.name == "to_varchar"
+            && call.constant(1).is_ok_and(|f| f == "base64".into() || f == "hex".into());
+        call.named(if renamed { &own } else { &instead.name });
         return Ok(instead);
     }
     let (precision, scale) = match call.ty(0) {

@@ -29,7 +29,12 @@ const SHORT_FRAME: usize = 64;
 const FRAMES_AT_ONCE: usize = 1024;
 
 /// The window function for an aggregate. `keys` are the columns that the frame's edges read.
-pub fn over_frame(aggregate: &AggregateFunction, frame: Frame, keys: &[Expr]) -> Expr {
+pub fn over_frame(
+    aggregate: &AggregateFunction,
+    frame: Frame,
+    keys: &[Expr],
+    spelled: &str,
+) -> Expr {
     let (args, condition) = (&aggregate.params.args, aggregate.params.filter.as_deref());
     let task = Framed {
         function: aggregate.func.clone(),
@@ -38,7 +43,7 @@ pub fn over_frame(aggregate: &AggregateFunction, frame: Frame, keys: &[Expr]) ->
         frame,
         prepared: Prepared::default(),
     };
-    task.call(args.iter().chain(condition).chain(keys).cloned().collect())
+    task.call(args.iter().chain(condition).chain(keys).cloned().collect(), spelled)
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]
@@ -150,7 +155,8 @@ fn slide(
     let longest = frames.iter().map(Range::len).max().unwrap_or(0);
     let levels =
         if longest > SHORT_FRAME { block_states(aggregate, values, longest)? } else { Vec::new() };
-    in_chunks(frames, |frames| {
+    let filled = frames.iter().filter(|frame| !frame.is_empty()).cloned().collect_vec();
+    let compute = |frames: &[Range<usize>]| {
         let mut accumulator = grouped(aggregate)?;
         let numbered = frames.iter().cloned().enumerate();
         if let Some(first_level) = levels.first() {
@@ -168,7 +174,19 @@ fn slide(
             accumulator.update_batch(&values, &groups, None, frames.len())?;
         }
         Ok(accumulator.evaluate(EmitTo::All)?)
-    })
+    };
+    if filled.len() == frames.len() {
+        return in_chunks(frames, compute);
+    }
+    // DataFusion's grouped aggregates take it that every group has a row.
+    let nothing = aggregate.create_accumulator()?.evaluate()?.to_array()?;
+    let results = if filled.is_empty() { nothing.clone() } else { in_chunks(&filled, compute)? };
+    let mut next = 0..;
+    let source = |frame: &Range<usize>| match frame.is_empty() {
+        true => (0, 0),
+        false => (1, next.next().unwrap_or(0)),
+    };
+    Ok(interleave(&[&nothing, &results], &frames.iter().map(source).collect_vec())?)
 }
 
 /// At each level `n`, the aggregate's state for each block of 2ⁿ rows.

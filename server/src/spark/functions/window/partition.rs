@@ -23,14 +23,16 @@ pub trait Task: Debug + Eq + Hash + Send + Sync + Sized + 'static {
     /// One result for each row of a sorted partition.
     fn compute(&self, args: &[ArrayRef], rows: usize) -> Result<ArrayRef>;
 
-    fn call(self, args: Vec<Expr>) -> Expr {
+    /// Calls that are spelled differently stay apart: DataFusion cannot plan two window functions
+    /// that its own simplifier has made equal.
+    fn call(self, args: Vec<Expr>, spelled: &str) -> Expr {
         let signature = Signature::user_defined(Volatility::Immutable);
-        WindowUDF::new_from_impl(Function(Arc::new(self), signature)).call(args)
+        WindowUDF::new_from_impl(Function(Arc::new(self), signature, spelled.into())).call(args)
     }
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]
-struct Function<T>(Arc<T>, Signature);
+struct Function<T>(Arc<T>, Signature, String);
 
 impl<T: Task> WindowUDFImpl for Function<T> {
     fn name(&self) -> &str {

@@ -20,7 +20,11 @@ pub fn shift(call: &mut Call) -> Result<Typed> {
     let ty = if value.ty.is_nested() { value.ty.as_nullable() } else { value.ty };
     let default = call.expect_at(2, &ty)?.arg(2)?;
     let task = Shift { offset: if call.name == "lag" { -offset } else { offset }, skip_nulls };
-    Ok(Typed::new(task.call(vec![value.expr, default.expr]), ty, call.any_nullable()))
+    Ok(Typed::new(
+        task.call(vec![value.expr, default.expr], &call.column_name()),
+        ty,
+        call.any_nullable(),
+    ))
 }
 
 /// Takes the values, and the defaults for the rows whose offset leads out of the partition.
