@@ -21,8 +21,8 @@ use crate::postgres::sql::Select;
 
 /// A batch ends once its rows took its partition's share of this on the wire. A few batches of each
 /// partition wait between here and a slow client, so the share is what bounds a query's memory.
-const QUERY_BYTES: usize = 8 << 20;
-const BATCH_BYTES: (usize, usize) = (8 << 10, 3 << 20);
+const QUERY_BYTES: usize = 4 << 20;
+const BATCH_BYTES: (usize, usize) = (4 << 10, 3 << 20);
 /// The rows in a batch with no columns, of which later steps may make real ones.
 const COUNTED_ROWS: usize = 1 << 16;
 
