@@ -2,7 +2,8 @@
 //!
 //! A read lists its files (`listing`), takes columns from their folders' names (`partition`) and
 //! becomes a `table`, whose `scan` hands `piece`s of files to the format's [`Reader`]. Only `store`
-//! touches the file system. Everything here blocks, and so runs on threads that may.
+//! touches the file system. A `write` hands batches to the format's writer. All this blocks, and so
+//! runs on threads that may.
 
 mod listing;
 mod parquet;

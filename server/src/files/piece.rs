@@ -43,6 +43,7 @@ pub fn divide(files: &[(usize, &DataFile)], threads: usize) -> Vec<Vec<Piece>> {
 /// Folds each core's share of the files into a state of its own.
 pub fn fold<T: Default + Send>(
     files: &[DataFile],
+    skips_corrupt: bool,
     step: impl Fn(&mut T, &Piece) -> Result<()> + Sync,
 ) -> Result<Vec<T>> {
     let threads = std::thread::available_parallelism().map_or(1, usize::from);
@@ -50,7 +51,7 @@ pub fn fold<T: Default + Send>(
     let run = |share: &[Piece]| {
         let mut state = T::default();
         for piece in share {
-            step(&mut state, piece).map_err(|error| in_file(&piece.file, error))?;
+            tolerate(step(&mut state, piece), &piece.file, skips_corrupt)?;
         }
         Ok(state)
     };
@@ -60,6 +61,20 @@ pub fn fold<T: Default + Send>(
         let stopped = |_| Err(Error::internal("A thread stopped while it inferred a schema."));
         ended.into_iter().map(|outcome| outcome.unwrap_or_else(stopped)).collect()
     })
+}
+
+/// Whether `ignoreCorruptFiles` covers an error.
+pub fn is_damage(error: &Error) -> bool {
+    let is_damaged = |condition| condition == "FAILED_READ_FILE.CANNOT_READ_FILE_FOOTER";
+    error.class() == Class::Spark && error.condition().is_none_or(is_damaged)
+}
+
+/// `None` for a damaged file that is to be skipped.
+pub fn tolerate<T>(outcome: Result<T>, file: &DataFile, skips_corrupt: bool) -> Result<Option<T>> {
+    match outcome {
+        Err(error) if skips_corrupt && is_damage(&error) => Ok(None),
+        outcome => outcome.map(Some).map_err(|error| in_file(file, error)),
+    }
 }
 
 /// Names the file that an error comes from, and gives it Spark's condition if it has none.

@@ -17,10 +17,10 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties,
 };
-use futures::StreamExt;
+use futures::{FutureExt, StreamExt};
 use itertools::Itertools;
 
-use super::piece::{Piece, in_file};
+use super::piece::{Piece, in_file, is_damage};
 use super::{Batches, Columns, Format, Reader, Wanted};
 use crate::error::{Class, Error, Result};
 
@@ -88,12 +88,6 @@ fn is(error: &Error, condition: &str) -> bool {
     error.condition().is_some_and(|own| own.starts_with(condition))
 }
 
-/// Whether `ignoreCorruptFiles` covers an error.
-pub fn is_damage(error: &Error) -> bool {
-    error.class() == Class::Spark && error.condition().is_none()
-        || is(error, "FAILED_READ_FILE.CANNOT_READ_FILE_FOOTER")
-}
-
 pub struct ScanExec {
     scan: Arc<Scan>,
     properties: Arc<PlanProperties>,
@@ -142,12 +136,11 @@ impl ExecutionPlan for ScanExec {
             tokio::task::spawn_blocking(move || Some((batches.next()?, batches)))
         };
         let first = async move { advance(Box::new(batches)).await };
-        let stream =
-            futures::stream::try_unfold(futures::FutureExt::boxed(first), move |next| async move {
-                let stopped = |error| Error::internal(format!("Reading a file failed: {error}"));
-                let Some((batch, rest)) = next.await.map_err(stopped)? else { return Ok(None) };
-                Ok(Some((batch?, futures::FutureExt::boxed(advance(rest)))))
-            });
+        let stream = futures::stream::try_unfold(first.boxed(), move |next| async move {
+            let stopped = |error| Error::internal(format!("Reading a file failed: {error}"));
+            let Some((batch, rest)) = next.await.map_err(stopped)? else { return Ok(None) };
+            Ok(Some((batch?, advance(rest).boxed())))
+        });
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), stream.fuse())))
     }
 

@@ -5,7 +5,7 @@ use std::fmt;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 
-use arrow::array::{AsArray, BooleanArray, RecordBatch};
+use arrow::array::{Array, AsArray, BooleanArray, RecordBatch, StringArray};
 use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
@@ -22,7 +22,7 @@ use super::scan::{Origin, Scan, ScanExec};
 use super::{Context, Format, Reader, Wanted, partition, piece, store};
 use crate::error::{Error, Result};
 use crate::spark::record::Options;
-use crate::spark::types::{Field, arrow_schema};
+use crate::spark::types::{Field, Type, arrow_schema};
 
 /// A schema is remembered when inferring it reads at least this many bytes.
 const COSTLY_INFERENCE: u64 = 1 << 20;
@@ -43,6 +43,9 @@ pub struct Table {
 }
 
 impl Table {
+    /// The last column, which is not the user's: the URL of each row's file.
+    pub const URL_COLUMN: &str = "(URL of the file)";
+
     pub fn open(
         format: Format,
         paths: &[String],
@@ -54,7 +57,10 @@ impl Table {
         let reader = format.reader(options, context)?;
         let mut files = listing::list(paths, options, context)?;
         let known = stated.as_deref().unwrap_or_default();
-        let partitions = partition::discover(&mut files, known, options, settings)?;
+        let mut partitions = partition::discover(&mut files, known, options, settings)?;
+        let urls = StringArray::from_iter_values(files.iter().map(|file| store::url(&file.path)));
+        let field = Field::new(Self::URL_COLUMN, Type::String, false);
+        partitions.push(partition::Column { field, values: Arc::new(urls) });
         let partition = |field: &Field| {
             partitions.iter().position(|p| settings.same_name(&p.field.name, &field.name))
         };
@@ -200,9 +206,7 @@ impl TableProvider for Table {
         });
         self.reader.check(&wanted)?;
         let tests = filters.iter().filter_map(|filter| self.passing(filter, state)).collect_vec();
-        let passes = |at: usize| {
-            tests.iter().all(|test| arrow::array::Array::is_valid(test, at) && test.value(at))
-        };
+        let passes = |at: usize| tests.iter().all(|test| test.is_valid(at) && test.value(at));
         let files = self.files.iter().enumerate().filter(|(at, _)| passes(*at)).collect_vec();
         Ok(Arc::new(ScanExec::new(Scan {
             format: self.format,

@@ -5,16 +5,17 @@ use std::sync::Arc;
 
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::datasource::source_as_provider;
-use datafusion::logical_expr::LogicalPlan;
+use datafusion::logical_expr::{Expr, LogicalPlan};
 use itertools::Itertools;
 use sparkgres_proto as pb;
 use sparkgres_proto::write_operation::{SaveMode as Stated, SaveType};
 
-use super::frame::Frame;
+use super::frame::{Frame, contains, substitute};
 use super::relation::unknown_format;
 use super::resolver::{Resolver, required};
 use crate::error::{Error, Result};
 use crate::files::{self, Context, Format, SaveMode, Store, Table, Write};
+use crate::spark::functions::position::FILE_NAME;
 use crate::spark::record::Options;
 use crate::spark::types::Type;
 
@@ -72,7 +73,9 @@ impl Resolver<'_> {
         let table =
             Table::open(format, &paths.collect_vec(), &options, stated, &self.file_context())?;
         self.expect_rows((table.bytes() / BYTES_PER_ROW) as usize);
-        self.scan("files", table.fields(), Arc::new(table))
+        let mut frame = self.scan("files", table.fields(), Arc::new(table))?;
+        frame.columns.pop();
+        Ok(frame)
     }
 
     pub fn write_files(&self, name: &str, message: &pb::WriteOperation) -> Result<()> {
@@ -107,6 +110,25 @@ impl Resolver<'_> {
 }
 
 impl Frame {
+    /// Gives the expressions the URL of each row's file, if any of them asks for it.
+    pub fn provide_file_name(self, exprs: &mut [&mut Expr]) -> Result<Self> {
+        let asks = |e: &Expr| matches!(e, Expr::ScalarFunction(call) if call.name() == FILE_NAME);
+        if !exprs.iter().any(|expr| contains(expr, asks)) || self.input_files()?.is_empty() {
+            return Ok(self);
+        }
+        let chain = std::iter::successors(Some(&self.plan), |plan| {
+            plan.inputs().into_iter().exactly_one().ok()
+        });
+        let mut columns = chain.flat_map(|plan| plan.schema().columns());
+        let url = columns.find(|column| column.name.starts_with(Table::URL_COLUMN));
+        let lost = || Error::unsupported("input_file_name() after a join, union or aggregate");
+        let url = Expr::Column(url.ok_or_else(lost)?);
+        for expr in exprs {
+            **expr = substitute(std::mem::take(expr), |node| Ok(asks(node).then(|| url.clone())))?;
+        }
+        self.carry(&url).map_err(|_| lost())
+    }
+
     /// The URLs of the files that the frame reads.
     pub fn input_files(&self) -> Result<Vec<String>> {
         let mut urls = Vec::new();

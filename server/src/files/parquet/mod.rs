@@ -17,8 +17,7 @@ use itertools::Itertools;
 use self::conform::Conform;
 pub use self::encode::ParquetWriter;
 use super::listing::DataFile;
-use super::piece::{Piece, in_file};
-use super::scan::is_damage;
+use super::piece::{Piece, in_file, tolerate};
 use super::{BATCH_BYTES, BATCH_ROWS, Batches, Context, Reader, Wanted};
 use crate::error::{Class, Error, Result};
 use crate::spark::record::Options;
@@ -58,10 +57,8 @@ impl Reader for ParquetReader {
             self.context.check_cancelled()?;
             let opened = self.context.store.open(&file.path);
             let footer = opened.and_then(|file| schema::footer(&file, self.binary_as_string));
-            let own = match footer.and_then(|footer| schema::of(&footer)) {
-                Err(error) if self.skips_corrupt && is_damage(&error) => continue,
-                outcome => outcome.map_err(|error| in_file(file, error))?,
-            };
+            let own = footer.and_then(|footer| schema::of(&footer));
+            let Some(own) = tolerate(own, file, self.skips_corrupt)? else { continue };
             let both = merged.map(|seen| schema::merge(&seen, &own, &self.context.settings));
             merged = Some(both.unwrap_or(Ok(own)).map_err(|error| in_file(file, error))?);
             if !self.merges {

@@ -15,6 +15,8 @@ use crate::spark::csv::{Cells, Converter, Dialect, inferred_fields};
 use crate::spark::record::{Options, excerpt};
 use crate::spark::types::{Field, Type};
 
+/// How many lines of notes above a header are noticed.
+const TITLE_LINES: usize = 20;
 const OTHER_SEPARATORS: [char; 3] = [';', '\t', '|'];
 
 pub struct CsvReader {
@@ -125,8 +127,7 @@ impl CsvReader {
             return Ok(None);
         }
         let (names, first) = (self.names(&records.cells), records.text.clone());
-        let is_quoted =
-            records.cells.get(0).is_some_and(|(text, quoted)| quoted && !first.starts_with(text));
+        let is_one_quoted = first.starts_with('"') && first.matches('"').count() == 2;
         let second = self.advance(&mut records)?.then_some(&records.text);
         let separates = |mark: &char| {
             let count = first.matches(*mark).count();
@@ -135,19 +136,22 @@ impl CsvReader {
         if !self.separator_is_stated
             && names.len() == 1
             && columns != Some(1)
-            && (!is_quoted || !first.ends_with('"') || first.matches('"').count() > 2)
+            && !(is_one_quoted && first.ends_with('"'))
             && let Some(mark) = OTHER_SEPARATORS.into_iter().find(separates)
         {
             return Err(other_separator(&mark.to_string()));
         }
-        let has_title = second.is_some() && names.len() == 1 && records.cells.count() > 1;
-        if has_title && self.header && columns.is_none() {
-            return Err(Error::invalid(format!(
-                "The header has one name, {:?}, but the next line has {} cells. Remove a title \
-                 above the header or skip it with the option `comment`, or give a schema.",
-                excerpt(&first),
-                records.cells.count()
-            )));
+        let may_be_title = second.is_some() && names.len() == 1 && self.header && columns.is_none();
+        for _ in 0..if may_be_title { TITLE_LINES } else { 0 } {
+            if records.cells.count() > 1 {
+                return Err(Error::invalid(format!(
+                    "The header has one name, {:?}, but a later line has {} cells. Remove a title \
+                     above the header or skip it with the option `comment`, or give a schema.",
+                    excerpt(&first),
+                    records.cells.count()
+                )));
+            }
+            self.advance(&mut records)?;
         }
         Ok(Some(names))
     }
@@ -170,8 +174,9 @@ impl CsvReader {
     fn model(&self, files: &[DataFile]) -> Result<Vec<Option<String>>> {
         let mut model: Option<Vec<_>> = None;
         for file in files {
-            let first = self.first_record(file, None).map_err(|error| in_file(file, error))?;
-            let Some(names) = first else { continue };
+            let first =
+                piece::tolerate(self.first_record(file, None), file, self.layout.skips_corrupt)?;
+            let Some(names) = first.flatten() else { continue };
             let model = model.get_or_insert_with(|| names.clone());
             if !self.header || self.enforces_schema.is_some() {
                 break;
@@ -219,7 +224,8 @@ impl Reader for CsvReader {
             }
             Ok(())
         };
-        for seen in if self.infers_types { piece::fold(files, observe)? } else { Vec::new() } {
+        let read = if self.infers_types { files } else { &[] };
+        for seen in piece::fold(read, self.layout.skips_corrupt, observe)? {
             types.iter_mut().zip(&seen).for_each(|(ty, own)| *ty = self.dialect.wider(ty, own));
         }
         let key = |name: &String| match self.layout.context.settings.case_sensitive {

@@ -67,9 +67,9 @@ impl TextWriter {
             _ => return Err(crate::files::write::no_codec(codec, "none, gzip and zstd")),
         };
         let separator = line_separator(options)?.unwrap_or("\n").to_owned();
-        // The plain name leaves the byte order open, so a mark must say it.
-        let marked =
-            options.get("encoding").is_some_and(|name| name.eq_ignore_ascii_case("utf-16"));
+        // The first leaves the byte order open, and the second is Python's name for a marked file.
+        let encoding = options.get("encoding").unwrap_or_default().to_lowercase();
+        let marked = matches!(encoding.as_str(), "utf-16" | "utf-8-sig");
         let mut preamble = String::from_iter(marked.then_some('\u{feff}'));
         if let Printer::Csv(printer) = &printer
             && options.flag("header", false)?

@@ -124,7 +124,7 @@ impl JsonReader {
 impl Reader for JsonReader {
     fn infer(&self, files: &[DataFile]) -> Result<Vec<Field>> {
         let policy = &self.dialect.malformed;
-        let shapes = piece::fold(files, |shape: &mut Shape, piece| {
+        let shapes = piece::fold(files, self.layout.skips_corrupt, |shape: &mut Shape, piece| {
             let (mut records, mut document) = (self.records(piece)?, Document::default());
             while let Some(record) = records.next(&self.dialect)? {
                 self.values(record, &mut document, |parsed, text| {

@@ -9,12 +9,13 @@ use crate::files::piece::Piece;
 use crate::spark::record::Options;
 
 /// A record is held whole, so a file with no line ends must not fill the memory.
-pub const MAX_RECORD: usize = 512 << 20;
+const MAX_RECORD: usize = 512 << 20;
 const CANCEL_EVERY: u64 = 4096;
 
 /// How a format's files are encoded and cut.
 pub struct Layout {
     pub context: Context,
+    pub skips_corrupt: bool,
     charset: Option<Charset>,
     separator: Option<String>,
 }
@@ -47,7 +48,13 @@ pub fn check_size(record: usize) -> Result<()> {
 impl Layout {
     pub fn new(options: &Options, context: &Context) -> Result<Self> {
         let separator = line_separator(options)?.map(str::to_owned);
-        Ok(Self { context: context.clone(), charset: Charset::of(options)?, separator })
+        let skips_corrupt = options.flag("ignoreCorruptFiles", false)?;
+        Ok(Self {
+            context: context.clone(),
+            skips_corrupt,
+            charset: Charset::of(options)?,
+            separator,
+        })
     }
 
     /// `may_split` is false when a record may span lines.

@@ -8,10 +8,11 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use futures::TryStreamExt;
 use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt};
 use itertools::Itertools;
 use tokio::task::{JoinError, spawn_blocking};
+use tokio_util::sync::CancellationToken;
 
 use self::staging::{Replace, Staging};
 use self::task::Task;
@@ -24,8 +25,8 @@ use crate::spark::types::{Field, Type};
 use crate::spark::zone::Zone;
 
 /// The rows that all tasks of a write may hold, in bytes, and the least that one task may.
-const MEMORY: usize = 128 << 20;
-const LEAST_MEMORY: usize = 1 << 20;
+const MEMORY: usize = 256 << 20;
+const LEAST_MEMORY: usize = 2 << 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum SaveMode {
@@ -160,16 +161,16 @@ impl Write {
         let partitions = start()?;
         let staging = Staging::new(&self.context.store, &self.target)?;
         let memory = (MEMORY / partitions.len().max(1)).max(LEAST_MEMORY);
-        let (write, stop) = (Arc::new(self), tokio_util::sync::CancellationToken::new());
+        let (write, stop) = (Arc::new(self), CancellationToken::new());
         let tasks = partitions.into_iter().enumerate().map(|(number, batches)| {
             let (task, stop) =
                 (Task::new(write.clone(), staging.files(), number, memory), stop.clone());
             let cancel = write.context.cancel.clone();
-            let batches = futures::StreamExt::take_until(batches, cancel.cancelled_owned());
-            let batches = futures::StreamExt::take_until(batches, stop.clone().cancelled_owned());
+            let batches = batches.take_until(cancel.cancelled_owned());
+            let batches = batches.take_until(stop.clone().cancelled_owned());
             tokio::spawn(async move {
                 let on_failure = stop.drop_guard();
-                drive(task, Box::pin(batches)).await.map(|()| drop(on_failure.disarm()))
+                drive(task, batches.boxed()).await.map(|()| drop(on_failure.disarm()))
             })
         });
         // Every task ends before the hidden folder goes, even when one has failed.

@@ -21,6 +21,8 @@ pub struct Task {
     memory: usize,
     /// By the values of the partition columns.
     positions: HashMap<Vec<Value>, usize>,
+    /// Two keys may name one folder, as NULL and the empty string do.
+    stems: HashMap<PathBuf, usize>,
     folders: Vec<Folder>,
     /// The batches whose rows wait in the folders, so that each folder gets many rows at once.
     waiting: Vec<RecordBatch>,
@@ -44,8 +46,8 @@ struct File {
 
 impl Task {
     pub fn new(write: Arc<Write>, root: PathBuf, number: usize, memory: usize) -> Self {
-        let (positions, folders, waiting) = Default::default();
-        Self { write, root, number, memory, positions, folders, waiting, waiting_bytes: 0 }
+        let (positions, stems, folders, waiting) = Default::default();
+        Self { write, root, number, memory, positions, stems, folders, waiting, waiting_bytes: 0 }
     }
 
     pub fn write(&mut self, batch: RecordBatch) -> Result<()> {
@@ -99,9 +101,7 @@ impl Task {
         }
         self.write.context.store.create_folders(&path)?;
         let stem = path.join(format!("part-{:05}-{}-c", self.number, self.write.id));
-        // Two keys may print alike, as NULL and the empty string do.
-        let alike = vec![Value::Str(stem.to_string_lossy().into_owned()); key.len() + 1];
-        let at = *self.positions.entry(alike).or_insert(self.folders.len());
+        let at = *self.stems.entry(stem.clone()).or_insert(self.folders.len());
         if at == self.folders.len() {
             self.folders.push(Folder { stem, files: 0, open: None, rows: Vec::new() });
         }

@@ -29,6 +29,8 @@ impl Resolver<'_> {
         frame: Frame,
         exprs: impl IntoIterator<Item = &'e mut Expr>,
     ) -> Result<Frame> {
+        let mut exprs: Vec<_> = exprs.into_iter().collect();
+        let frame = frame.provide_file_name(&mut exprs)?;
         let asking: Vec<_> = exprs.into_iter().filter(|expr| contains(expr, is_position)).collect();
         if asking.is_empty() {
             return Ok(frame);

@@ -13,12 +13,17 @@ use crate::spark::types::Type;
 pub const ROW_BITS: i64 = 33;
 
 const MARKER: &str = "row_position";
+pub const FILE_NAME: &str = "input_file_name";
 
 pub const FUNCTIONS: &[Function] = &[
     Function::scalar("monotonically_increasing_id", 0..=0, |_| Ok(position())),
     Function::scalar("distributed_sequence_id", 0..=0, |_| {
         let number = row_number().order_by(vec![position().expr.sort(true, true)]).build()?;
         Ok(Typed::new(cast(number, Type::Long.arrow()) - lit(1_i64), Type::Long, false))
+    }),
+    // The resolver puts a column in its place when the rows come from files.
+    Function::scalar(FILE_NAME, 0..=0, |_| {
+        Ok(Kernel::rows(FILE_NAME, Type::String, |_| Ok("".into())).volatile().call([]))
     }),
     Function::scalar("spark_partition_id", 0..=0, |call| {
         call.named("SPARK_PARTITION_ID()");

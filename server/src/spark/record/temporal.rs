@@ -15,6 +15,7 @@ pub struct Temporal {
     date: Option<Pattern>,
     timestamp: Option<Pattern>,
     local: Option<Pattern>,
+    time: Option<Pattern>,
     /// Whether text that does not match its pattern may still be read as `CAST` reads it.
     fallback: bool,
     prefer_ntz: bool,
@@ -23,13 +24,13 @@ pub struct Temporal {
 impl Temporal {
     pub fn new(options: &Options, settings: &Settings) -> Result<Self> {
         options.only("locale", &["en-US", "en", "US"])?;
-        options.only("timeFormat", &[])?;
         let pattern = |name| options.get(name).map(Pattern::new).transpose();
         Ok(Self {
             zone: options.zone(settings)?,
             date: pattern("dateFormat")?,
             timestamp: pattern("timestampFormat")?,
             local: pattern("timestampNTZFormat")?,
+            time: pattern("timeFormat")?,
             fallback: options.flag("enableDateTimeParsingFallback", false)?,
             prefer_ntz: settings.prefer_ntz,
         })
@@ -47,6 +48,9 @@ impl Temporal {
             (Type::Date, Some(pattern), ..) => pattern.parse_date(text),
             (Type::Timestamp, _, Some(pattern), _) => pattern.parse_timestamp(text, self.zone),
             (Type::TimestampNtz, .., Some(pattern)) => pattern.parse_timestamp_ntz(text),
+            (Type::Time(_), ..) if let Some(pattern) = &self.time => {
+                pattern.parse_time(text).map(|micros| micros * 1000)
+            }
             _ => return plain(),
         };
         matched.map(Value::Int).or_else(|| self.fallback.then(plain)?)
@@ -83,6 +87,9 @@ impl Temporal {
                 pattern.format_instant(value.int()?, self.zone)
             }
             (Type::TimestampNtz, .., Some(pattern)) => pattern.format(value.int()?, self.zone),
+            (Type::Time(_), ..) if let Some(pattern) = &self.time => {
+                pattern.format(value.int()? / 1000, self.zone)
+            }
             (Type::TimestampNtz, ..) => Ok(iso(value.int()?)),
             (Type::Timestamp, ..) => {
                 let local = iso(self.zone.to_local(value.int()?));

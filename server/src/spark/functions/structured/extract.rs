@@ -2,6 +2,7 @@
 
 use itertools::Itertools;
 
+use super::check_text;
 use crate::error::Result;
 use crate::spark::functions::{self, Call, Function, MANY};
 use crate::spark::json::{Document, Kind, Leniency, Node, Path, compact};
@@ -29,7 +30,8 @@ fn inspect<T>(json: &Value, look: impl FnOnce(Node) -> Option<T>) -> Option<T> {
 }
 
 fn get_json_object(call: &mut Call) -> Result<Typed> {
-    let fixed = call.expect(&[Type::String])?.constant(1).ok();
+    (0..2).try_for_each(|index| check_text(call, index))?;
+    let fixed = call.constant(1).ok();
     let fixed = fixed.map(|path| Path::parse(path.str().ok()?));
     let result = call.strict(Type::String, move |row| {
         let find = |path: &Option<Path>| inspect(&row[0], |root| path.as_ref()?.find(root));
@@ -69,9 +71,7 @@ fn json_tuple(call: &mut Call) -> Result<Typed> {
 }
 
 fn measure(call: &mut Call, kind: Kind, ty: Type, of: fn(Node) -> Value) -> Result<Typed> {
-    if !matches!(call.ty(0), Type::String | Type::Null) {
-        return Err(call.mismatch(0, "\"STRING\""));
-    }
+    check_text(call, 0)?;
     let body = move |row: &[Value]| {
         Ok(inspect(&row[0], |root| (root.kind() == kind).then(|| of(root))).into())
     };

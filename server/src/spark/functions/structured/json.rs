@@ -1,6 +1,6 @@
 //! `from_json`, `to_json` and `schema_of_json`.
 
-use super::{check_mode, described, options, sample, schema};
+use super::{check_mode, check_text, described, options, sample, schema};
 use crate::error::{Error, Result};
 use crate::spark::functions::{Call, Function};
 use crate::spark::json::{Converter, Dialect, Document, Kind, Printer, Shape, compact};
@@ -35,9 +35,7 @@ fn from_json(call: &mut Call) -> Result<Typed> {
         let detail = format!("The maps in \"{}\" can only have STRING keys.", ty.sql());
         return Err(call.type_error("DATATYPE_MISMATCH.INVALID_JSON_MAP_KEY_TYPE", &detail));
     }
-    if !matches!(call.ty(0), Type::String | Type::Null) {
-        return Err(call.mismatch(0, "\"STRING\""));
-    }
+    check_text(call, 0)?;
     let (blank, corrupt) = match &ty {
         Type::Struct(fields) => {
             (Value::Struct(vec![Value::Null; fields.len()]), dialect.malformed.position(fields)?)

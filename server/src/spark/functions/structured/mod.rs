@@ -47,6 +47,14 @@ fn schema(call: &Call) -> Result<Type> {
     Ok(Type::parse(&text)?.as_nullable())
 }
 
+/// JSON text is a string: nothing is cast to one.
+fn check_text(call: &Call, index: usize) -> Result<()> {
+    match call.ty(index) {
+        Type::String | Type::Null => Ok(()),
+        _ => Err(call.mismatch(index, "\"STRING\"")),
+    }
+}
+
 /// A function gives a value for every row, so it cannot drop one.
 fn check_mode(call: &Call, malformed: &Malformed) -> Result<()> {
     if malformed.mode != Mode::Drop {
