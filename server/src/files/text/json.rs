@@ -16,6 +16,7 @@ use crate::spark::types::{Field, Type};
 use crate::spark::value::Value;
 
 const SPANS_LINES: &str = " If the JSON values span lines, set the option `multiLine` to true.";
+const BETWEEN_VALUES: [char; 5] = [' ', '\t', '\n', '\r', ','];
 const NOT_AN_OBJECT: &str = "it is not an object or an array of objects";
 
 pub struct JsonReader {
@@ -51,7 +52,7 @@ impl Records {
 fn cut(text: &mut String, dialect: &Dialect) -> Option<String> {
     let (mut document, mut rest) = (Document::default(), text.trim_start());
     while let Ok(Some((_, after))) = document.parse(rest, dialect.leniency) {
-        rest = after.trim_start();
+        rest = after.trim_start_matches(BETWEEN_VALUES);
     }
     if rest.len() < text.trim_start().len() {
         return Some(text.split_off(text.len() - rest.len()));
@@ -96,7 +97,7 @@ impl JsonReader {
                 Ok(Some((node, after))) => {
                     let alone = rest.len() == record.len() && !after.contains(['{', '[']);
                     visit(Ok(node), if alone { record } else { node.raw() })?;
-                    rest = after.trim_start();
+                    rest = after.trim_start_matches(BETWEEN_VALUES);
                 }
                 Ok(None) => return Ok(()),
                 Err(cause) => return visit(Err(cause), rest),
