@@ -19,7 +19,8 @@ impl RawSql {
         let is_name =
             |token: &str| token.starts_with(|c: char| c.is_alphabetic() || "_\"".contains(c));
         let fits = |(index, (_, token))| if index % 2 == 0 { is_name(token) } else { token == "." };
-        let commented = self.0.contains("--") || self.0.contains("/*");
+        let mut unquoted = self.0.split('"').step_by(2);
+        let commented = unquoted.any(|text| text.contains("--") || text.contains("/*"));
         !commented && tokens(&self.0).enumerate().all(fits)
     }
 
