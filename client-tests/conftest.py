@@ -31,8 +31,8 @@ def connect():
     """Opens a session on a server, and stops it after the test."""
     with contextlib.ExitStack() as stack:
 
-        def connect(server):
-            session = server.session()
+        def connect(server, **parameters):
+            session = server.session(**parameters)
             # By default the client waits ten minutes for a server that has died.
             session.client.set_retry_policies([DefaultPolicy(max_retries=3)])
             stack.callback(session.stop)

@@ -20,7 +20,7 @@ def test_every_flag_has_help_and_a_variable():
     assert {"listen", "max-connections", "log-level"} <= flags
     for flag in flags:
         variable = "SPARKGRES_" + flag.upper().replace("-", "_")
-        assert re.search(rf"--{flag} <\S+>\s+[A-Z][^\[]+\[env: {variable}=", text)
+        assert re.search(rf"--{flag}( <\S+>)?\s+[A-Z][^\[]+\[env: {variable}\b", text)
 
 
 def test_a_flag_overrides_its_variable(start_server):
@@ -37,10 +37,19 @@ def test_an_address_in_use_is_named(server):
 
 @pytest.mark.parametrize(
     ("flag", "value"),
-    [("--max-connections", "0"), ("--log-level", "loud"), ("--listen", "nowhere")],
+    [
+        ("--max-connections", "0"),
+        ("--log-level", "loud"),
+        ("--listen", "nowhere"),
+        ("--memory-limit", "1M"),
+        ("--spill-dir", "/no/such/folder"),
+        ("--allow-folder", "/no/such/folder"),
+        ("--allow-host", "db:port"),
+        ("--database-file", "/no/such/file"),
+    ],
 )
 def test_a_bad_value_is_named(flag, value):
-    result = run("serve", flag, value)
+    result = run("serve", *(["--listen", "127.0.0.1:0"] * (flag != "--listen")), flag, value)
     assert result.returncode != 0
     assert value in result.stderr
 

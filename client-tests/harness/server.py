@@ -67,10 +67,12 @@ class Server:
     @property
     def address(self) -> str:
         """HOST:PORT"""
-        return self.url.removeprefix("sc://")
+        return self.url.removeprefix("sc://").split("/")[0]
 
     def log(self) -> str:
         return Path(self._log.name).read_text(errors="replace")
 
-    def session(self) -> SparkSession:
-        return SparkSession.builder.remote(self.url).create()
+    def session(self, **parameters: str) -> SparkSession:
+        """`parameters` go in the URL, as `token` does."""
+        pairs = "".join(f";{name}={value}" for name, value in parameters.items())
+        return SparkSession.builder.remote(f"sc://{self.address}/{pairs}").create()

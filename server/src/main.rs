@@ -1,9 +1,13 @@
 //! sparkgres: a Spark Connect server for PostgreSQL.
 
+mod access;
 mod cli;
 mod connect;
 mod error;
 mod files;
+mod listener;
+mod memory;
+mod monitor;
 mod plan;
 mod postgres;
 mod spark;
@@ -12,9 +16,6 @@ mod sql;
 use std::process::ExitCode;
 
 use clap::Parser;
-
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
     match cli::Command::parse().run() {

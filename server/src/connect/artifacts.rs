@@ -14,7 +14,7 @@ const MAX_ARTIFACT_BYTES: usize = 2 << 30;
 
 pub fn statuses(session: &Session, names: Vec<String>) -> pb::ArtifactStatusesResponse {
     let status = |name: String| {
-        let exists = name.strip_prefix(CACHE).is_some_and(|hash| session.state.has_artifact(hash));
+        let exists = name.strip_prefix(CACHE).is_some_and(|hash| session.state.uploads.has(hash));
         (name, ArtifactStatus { exists })
     };
     pb::ArtifactStatusesResponse {
@@ -94,7 +94,7 @@ impl<'a> Upload<'a> {
         } else {
             let name = format!("{CACHE}{}", artifact.hash);
             self.stored.push(ArtifactSummary { name, is_crc_successful: true });
-            self.session.state.store_artifact(artifact.hash, artifact.data.into());
+            self.session.state.uploads.add(artifact.hash, artifact.data)?;
         }
         Ok(())
     }

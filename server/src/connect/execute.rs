@@ -1,7 +1,7 @@
 //! ExecutePlan and ReattachExecute: runs a plan in a task of its own, and streams its responses.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::sync::atomic::Ordering::Relaxed;
 
 use arrow::array::RecordBatch;
 use bytes::Bytes;
@@ -18,10 +18,12 @@ use uuid::Uuid;
 use super::grpc::{Message, total_len};
 use super::ipc::{self, Encoded, Encoder};
 use super::operation::{Operation, Reader, invalid_cursor};
+use super::progress::Ticker;
 use super::regroup::Regrouped;
 use super::session::{Session, parse_handle};
 use super::{decode, planning, status};
 use crate::error::{Class, Error, Result};
+use crate::monitor::{Activity, Query};
 use crate::plan::{Job, Rows};
 use crate::spark::types::Type;
 
@@ -35,6 +37,7 @@ const DATA_FIELD: u32 = 2;
 /// A request that repeats an operation id gets the responses of the first, and runs nothing.
 pub fn start(
     session: Arc<Session>,
+    activity: Arc<Activity>,
     request: pb::ExecutePlanRequest,
 ) -> Result<impl Stream<Item = Result<Message, Status>> + use<>> {
     let id = request.operation_id.as_deref().map_or_else(|| Ok(Uuid::new_v4()), parse_handle)?;
@@ -60,9 +63,9 @@ pub fn start(
             chunk_bytes,
             is_pyspark: request.client_type.is_some_and(|client| client.contains(" python/")),
             schema: None,
-            rows: 0,
+            query: Query::new(id, session.user.clone()),
         };
-        tokio::spawn(execution.run(request.plan.unwrap_or_default()));
+        tokio::spawn(execution.run(activity, request.plan.unwrap_or_default()));
         operation
     });
     responses(session, operation, None)
@@ -119,23 +122,23 @@ struct Execution {
     is_pyspark: bool,
     /// Goes out with the next response.
     schema: Option<pb::DataType>,
-    rows: i64,
+    query: Arc<Query>,
 }
 
 impl Execution {
-    async fn run(mut self, plan: pb::Plan) {
-        let started = Instant::now();
+    async fn run(mut self, activity: Arc<Activity>, plan: pb::Plan) {
         let operation = self.operation.clone();
-        let work = operation.cancel.run_until_cancelled(self.respond(plan));
+        let work = operation.cancel.run_until_cancelled(async {
+            activity.admit(&self.query)?;
+            self.respond(plan).await
+        });
         let last = match status::catch_panic(work).await {
             Ok(Some(Ok(last))) => Ok(last),
             Ok(Some(Err(error))) | Err(error) if !operation.cancel.is_cancelled() => Err(error),
             _ => Err(Error::new(Class::Spark, "OPERATION_CANCELED", "The operation was canceled.")
                 .with_sql_state("HY008")),
         };
-        let error = last.as_ref().err().map(Error::to_string);
-        let (rows, ms) = (self.rows, started.elapsed().as_millis());
-        tracing::info!(operation = %operation.id, rows, ms, error, "query ended");
+        activity.end(&self.query, last.as_ref().err());
         operation.finish(last);
     }
 
@@ -144,19 +147,25 @@ impl Execution {
         decode::decompress(&mut plan)?;
         let Operation { id, cancel, .. } = &*self.operation;
         let job = Job::new(self.session.state.clone(), id.to_string(), cancel.clone())?;
+        self.query.job.get_or_init(|| job.clone());
+        let ticker = &mut Ticker::new(&job, self.session.state.config());
         match plan.op_type {
             Some(OpType::Root(relation)) => {
-                let rows = planning::aside(job.run(relation)).await?;
+                let rows = self.reporting(ticker, planning::aside(job.run(relation))).await?;
                 let encoder = Encoder::new(&rows.fields, job.settings().zone);
-                self.send_rows(rows, &encoder).await?;
+                self.send_rows(rows, &encoder, ticker).await?;
             }
             Some(OpType::Command(command)) => {
-                if let relation @ Some(_) = planning::aside(job.command(command)).await? {
+                let work = planning::aside(job.command(command));
+                if let relation @ Some(_) = self.reporting(ticker, work).await? {
                     let result = response::SqlCommandResult { relation };
                     self.send(Some(ResponseType::SqlCommandResult(result))).await?;
                 }
             }
             _ => return Err(Error::invalid("The request has no plan.")),
+        }
+        if let Some(last) = ticker.last() {
+            self.send(Some(ResponseType::ExecutionProgress(last))).await?;
         }
         let observed_metrics = job.observations().await?;
         if !observed_metrics.is_empty() {
@@ -168,16 +177,39 @@ impl Execution {
         reattachable.then(|| Message::encode(&self.response(Some(complete)))).transpose()
     }
 
-    async fn send_rows(&mut self, rows: Rows, encoder: &Encoder) -> Result<()> {
+    /// Sends progress messages for as long as the work takes.
+    async fn reporting<T>(
+        &mut self,
+        ticker: &mut Ticker,
+        work: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        let mut work = std::pin::pin!(work);
+        loop {
+            tokio::select! {
+                biased;
+                progress = ticker.next() => {
+                    self.send(Some(ResponseType::ExecutionProgress(progress))).await?;
+                }
+                outcome = &mut work => return outcome,
+            }
+        }
+    }
+
+    async fn send_rows(
+        &mut self,
+        rows: Rows,
+        encoder: &Encoder,
+        ticker: &mut Ticker,
+    ) -> Result<()> {
         self.schema = Some(Type::record(rows.fields).to_proto());
         if !self.is_pyspark {
             self.send(None).await?;
         }
         let mut batches = Regrouped::new(rows.batches);
-        while let Some(batch) = batches.next().await? {
+        while let Some(batch) = self.reporting(ticker, batches.next()).await? {
             self.send_batch(batch, encoder).await?;
         }
-        if self.rows == 0 {
+        if self.query.rows.load(Relaxed) == 0 {
             // The client learns the Arrow schema from a batch.
             self.send_batch(encoder.empty_batch(), encoder).await?;
         }
@@ -192,7 +224,7 @@ impl Execution {
             for (index, chunk) in (0..).zip(chunks) {
                 let header = response::ArrowBatch {
                     row_count: rows as i64,
-                    start_offset: Some(self.rows),
+                    start_offset: Some(self.query.rows.load(Relaxed) as i64),
                     chunk_index: count.and(Some(index)),
                     num_chunks_in_batch: count,
                     data: Bytes::new(),
@@ -200,7 +232,7 @@ impl Execution {
                 let message = with_batch(&self.response(None), &header, chunk)?;
                 self.operation.push(message).await;
             }
-            self.rows += rows as i64;
+            self.query.rows.fetch_add(rows as u64, Relaxed);
         }
         Ok(())
     }

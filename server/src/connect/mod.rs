@@ -13,6 +13,7 @@ mod grpc;
 mod ipc;
 mod operation;
 mod planning;
+mod progress;
 mod recent;
 mod regroup;
 mod router;
@@ -24,42 +25,90 @@ mod status;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::net::TcpListener;
+use tokio::time::{sleep, timeout};
 use tonic::transport::Server;
-use tonic::transport::server::TcpIncoming;
+use tonic_health::ServingStatus;
+use tonic_health::pb::health_server::HealthServer;
+use tonic_health::server::{HealthReporter, HealthService};
 
 pub use self::decode::STACK_BYTES;
-use self::router::Router;
+use self::router::{Router, SERVICE};
+pub use self::sessions::SessionLimits;
 use self::sessions::Sessions;
-pub use self::sessions::Timeouts;
+use crate::access::Token;
+use crate::listener::Listener;
+use crate::monitor::Activity;
 use crate::plan::Engine;
 
 /// Large enough that an upload never waits for a window update.
 const WINDOW_BYTES: u32 = 16 << 20;
 const FRAME_BYTES: u32 = 1 << 20;
-/// Finds clients that vanished without closing their socket.
-const KEEPALIVE: Duration = Duration::from_secs(60);
+/// PySpark asks for settings once it has a result's rows, and must find the server still there.
+const LAST_CALLS: Duration = Duration::from_secs(1);
+/// The time for cancel requests to reach PostgreSQL, and errors to reach clients.
+const LAST_CANCELS: Duration = Duration::from_secs(1);
 
-/// Serves until `stop` completes, then cancels what is still running.
-pub async fn serve(
-    listener: TcpListener,
-    engine: Arc<Engine>,
-    timeouts: Timeouts,
-    stop: impl Future<Output = ()>,
-) -> Result<(), tonic::transport::Error> {
-    let sessions = Arc::new(Sessions::new(engine, timeouts));
-    let incoming =
-        TcpIncoming::from(listener).with_nodelay(Some(true)).with_keepalive(Some(KEEPALIVE));
-    let server = Server::builder()
-        .initial_stream_window_size(WINDOW_BYTES)
-        .initial_connection_window_size(WINDOW_BYTES)
-        .max_frame_size(FRAME_BYTES)
-        .serve_with_incoming(Router(sessions.clone()), incoming);
-    let outcome = tokio::select! {
-        outcome = server => outcome,
-        () = sessions.expire_forever() => Ok(()),
-        () = stop => Ok(()),
-    };
-    sessions.close_all();
-    outcome
+pub struct Service {
+    sessions: Arc<Sessions>,
+    health: HealthReporter,
+    token: Option<Token>,
+}
+
+impl Service {
+    pub fn new(
+        engine: Arc<Engine>,
+        activity: Arc<Activity>,
+        limits: SessionLimits,
+        token: Option<Token>,
+    ) -> Self {
+        let sessions = Arc::new(Sessions::new(engine, activity, limits));
+        Self { sessions, health: HealthReporter::new(), token }
+    }
+
+    pub fn session_count(&self) -> impl Fn() -> usize + Send + Sync + use<> {
+        let sessions = self.sessions.clone();
+        move || sessions.count()
+    }
+
+    pub async fn serve(&self, listener: Listener) -> Result<(), tonic::transport::Error> {
+        self.health.set_service_status(SERVICE, ServingStatus::Serving).await;
+        let health = HealthServer::new(HealthService::from_health_reporter(self.health.clone()));
+        let router = Router { sessions: self.sessions.clone(), health, token: self.token };
+        let server = Server::builder()
+            .initial_stream_window_size(WINDOW_BYTES)
+            .initial_connection_window_size(WINDOW_BYTES)
+            .max_frame_size(FRAME_BYTES);
+        tokio::select! {
+            outcome = listener.serve(server, router) => outcome,
+            () = self.sessions.expire_forever() => Ok(()),
+        }
+    }
+
+    /// Refuses new queries, and waits at most this long for clients to have their results.
+    pub async fn drain(&self, limit: Duration) {
+        self.sessions.activity.refuse_new();
+        for service in ["", SERVICE] {
+            self.health.set_service_status(service, ServingStatus::NotServing).await;
+        }
+        tracing::info!(running = self.sessions.activity.running_count(), "draining");
+        let served = async {
+            while self.sessions.is_busy() {
+                sleep(LAST_CALLS / 20).await;
+            }
+            if self.sessions.count() > 0 {
+                sleep(LAST_CALLS).await;
+            }
+        };
+        drop(timeout(limit, served).await);
+    }
+
+    /// Cancels what is still running.
+    pub async fn stop(&self) {
+        self.sessions.activity.refuse_new();
+        let was_running = self.sessions.activity.running_count() > 0;
+        self.sessions.close_all();
+        if was_running {
+            sleep(LAST_CANCELS).await;
+        }
+    }
 }

@@ -12,20 +12,28 @@ use tonic::body::Body;
 use tonic::codegen::http::{Request, Response};
 use tonic::codegen::{BoxFuture, Service};
 use tonic::{Status, Streaming};
+use tonic_health::pb::health_server::HealthServer;
+use tonic_health::server::HealthService;
 
 use super::artifacts::{self, Upload};
 use super::grpc::{self, Message};
 use super::session::Session;
 use super::sessions::{Caller, Sessions};
 use super::{config, decode, execute, service, status};
+use crate::access::Token;
 use crate::error::{Error, Result};
 
-const PREFIX: &str = "/spark.connect.SparkConnectService/";
+pub const SERVICE: &str = "spark.connect.SparkConnectService";
+const HEALTH: &str = "/grpc.health.v1.Health/";
 
 type Reply = Result<Response<Body>, Status>;
 
 #[derive(Clone)]
-pub struct Router(pub Arc<Sessions>);
+pub struct Router {
+    pub sessions: Arc<Sessions>,
+    pub health: HealthServer<HealthService>,
+    pub token: Option<Token>,
+}
 
 impl Service<Request<Body>> for Router {
     type Response = Response<Body>;
@@ -37,7 +45,15 @@ impl Service<Request<Body>> for Router {
     }
 
     fn call(&mut self, request: Request<Body>) -> Self::Future {
-        let sessions = self.0.clone();
+        // Probes carry no token.
+        if request.uri().path().starts_with(HEALTH) {
+            return self.health.call(request);
+        }
+        if self.token.is_some_and(|token| !token.admits(request.headers())) {
+            let message = "The token is missing or wrong. Connect to sc://HOST:PORT/;token=...";
+            return Box::pin(std::future::ready(Ok(Status::unauthenticated(message).into_http())));
+        }
+        let sessions = self.sessions.clone();
         Box::pin(async move {
             let reply = status::catch_panic(route(&sessions, request)).await;
             Ok(reply.unwrap_or_else(|panic| Err(panic.into())).unwrap_or_else(Status::into_http))
@@ -60,11 +76,12 @@ async fn route(sessions: &Sessions, request: Request<Body>) -> Reply {
     let (head, body) = request.into_parts();
     let path = head.uri.path();
     let mut body = grpc::requests(body);
-    match path.strip_prefix(PREFIX).unwrap_or(path) {
+    let method = path.rsplit_once('/').filter(|(service, _)| service.get(1..) == Some(SERVICE));
+    match method.map_or(path, |(_, method)| method) {
         "ExecutePlan" => {
             let request: pb::ExecutePlanRequest = first(&mut body).await?;
             let session = sessions.open(caller!(request))?;
-            Ok(grpc::response(execute::start(session, request)?))
+            Ok(grpc::response(execute::start(session, sessions.activity.clone(), request)?))
         }
         "ReattachExecute" => {
             let request: pb::ReattachExecuteRequest = first(&mut body).await?;
@@ -79,6 +96,7 @@ async fn route(sessions: &Sessions, request: Request<Body>) -> Reply {
         "AnalyzePlan" => {
             let request: pb::AnalyzePlanRequest = first(&mut body).await?;
             let session = sessions.open(caller!(request))?;
+            let _running = sessions.activity.admit_analysis()?;
             unary(&session, service::analyze(&session, request).await)
         }
         "Config" => {

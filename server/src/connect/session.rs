@@ -16,6 +16,8 @@ const KEPT_ERRORS: usize = 20;
 
 pub struct Session {
     pub id: String,
+    /// As the client states it.
+    pub user: String,
     /// Differs after a restart, which is how the client notices one.
     pub server_id: String,
     pub state: Arc<plan::Session>,
@@ -51,9 +53,10 @@ impl Operations {
 }
 
 impl Session {
-    pub fn new(id: String, state: Arc<plan::Session>) -> Self {
+    pub fn new(id: String, user: String, state: Arc<plan::Session>) -> Self {
         Self {
             id,
+            user,
             server_id: Uuid::new_v4().to_string(),
             state,
             last_used: Mutex::new(Instant::now()),
@@ -88,6 +91,10 @@ impl Session {
 
     pub fn has_operations(&self) -> bool {
         !self.operations.lock().live.is_empty()
+    }
+
+    pub fn was_read_within(&self, time: Duration) -> bool {
+        self.operations.lock().live.values().any(|operation| operation.detached_time() < time)
     }
 
     /// Forgets an operation, and cancels it if it still runs.

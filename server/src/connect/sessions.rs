@@ -9,15 +9,19 @@ use sparkgres_proto as pb;
 
 use super::recent::Recent;
 use super::session::{Session, invalid_handle, parse_handle};
-use crate::error::Result;
+use crate::error::{Class, Error, Result};
+use crate::monitor::Activity;
 use crate::plan::{self, Engine};
 
 const MAX_USER_BYTES: usize = 1024;
+/// How long after its stream has ended a client may still be reading, or about to reattach.
+const READING_TIME: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy)]
-pub struct Timeouts {
+pub struct SessionLimits {
+    pub count: usize,
     /// How long a session lives with no call and no operation.
-    pub session: Duration,
+    pub idle: Duration,
     /// How long an operation lives with no client attached.
     pub reattach: Duration,
 }
@@ -50,7 +54,8 @@ impl Caller {
 
 pub struct Sessions {
     engine: Arc<Engine>,
-    timeouts: Timeouts,
+    pub activity: Arc<Activity>,
+    limits: SessionLimits,
     table: Mutex<Table>,
 }
 
@@ -78,8 +83,8 @@ impl Table {
 }
 
 impl Sessions {
-    pub fn new(engine: Arc<Engine>, timeouts: Timeouts) -> Self {
-        Self { engine, timeouts, table: Mutex::default() }
+    pub fn new(engine: Arc<Engine>, activity: Arc<Activity>, limits: SessionLimits) -> Self {
+        Self { engine, activity, limits, table: Mutex::default() }
     }
 
     /// The caller's session, which its first call creates.
@@ -88,11 +93,17 @@ impl Sessions {
         if let Some(session) = table.find(&caller)? {
             return Ok(session);
         }
+        if table.open.len() >= self.limits.count {
+            let message = format!(
+                "The server has {} sessions, which is its limit (--max-sessions). End one with \
+                 spark.stop(), or wait for an idle one to expire.",
+                self.limits.count
+            );
+            return Err(Error::plain(Class::Spark, message));
+        }
         tracing::debug!(session = caller.key.id, "session opened");
         let state = plan::Session::new(self.engine.clone());
-        // Otherwise PySpark ends a long error with the heading of a JVM stack trace.
-        state.config().set("spark.sql.connect.serverStacktrace.enabled", "false")?;
-        let session = Arc::new(Session::new(caller.key.id.clone(), state));
+        let session = Arc::new(Session::new(caller.key.id.clone(), caller.key.user.clone(), state));
         table.open.insert(caller.key, session.clone());
         Ok(session)
     }
@@ -115,6 +126,16 @@ impl Sessions {
         Some(session)
     }
 
+    pub fn count(&self) -> usize {
+        self.table.lock().open.len()
+    }
+
+    /// Whether a query runs, or a client is still fetching a result.
+    pub fn is_busy(&self) -> bool {
+        self.activity.running_count() > 0
+            || self.table.lock().open.values().any(|session| session.was_read_within(READING_TIME))
+    }
+
     pub fn close_all(&self) {
         let open = std::mem::take(&mut self.table.lock().open);
         open.values().for_each(|session| session.close());
@@ -122,7 +143,7 @@ impl Sessions {
 
     /// Frees abandoned operations and idle sessions, for as long as it is polled.
     pub async fn expire_forever(self: &Arc<Self>) {
-        let period = self.timeouts.session.min(self.timeouts.reattach) / 10;
+        let period = self.limits.idle.min(self.limits.reattach) / 10;
         loop {
             tokio::time::sleep(period).await;
             // Dropping a session drops its views' plans, which needs the stack of a worker.
@@ -136,12 +157,12 @@ impl Sessions {
     fn expire(&self) {
         let mut table = self.table.lock();
         let idle = |_: &Key, session: &mut Arc<Session>| {
-            session.abandon_detached(self.timeouts.reattach);
+            session.abandon_detached(self.limits.reattach);
             // A call in progress holds a reference.
             if Arc::strong_count(session) > 1 || session.has_operations() {
                 session.touch();
             }
-            session.idle_time() > self.timeouts.session
+            session.idle_time() > self.limits.idle
         };
         let expired: Vec<_> = table.open.extract_if(idle).collect();
         for (key, _) in &expired {

@@ -1,11 +1,11 @@
-//! What all sessions share: DataFusion's planner and runtime, and the PostgreSQL pools.
+//! What all sessions share: DataFusion's planner and runtime, the PostgreSQL pools, and the
+//! operator's rules.
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
 use datafusion::catalog::Session;
 use datafusion::execution::context::QueryPlanner;
-use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::ExecutionPlan;
@@ -14,7 +14,9 @@ use datafusion::prelude::SessionConfig;
 
 use super::catalog::Views;
 use super::stage::StagePlanner;
+use crate::access::Access;
 use crate::error::Result;
+use crate::memory::{self, Memory};
 use crate::postgres::Databases;
 use crate::spark::functions::short_circuit;
 
@@ -23,24 +25,26 @@ pub struct Engine {
     pub(super) parallel: SessionState,
     /// Plans for one. Small inputs are quicker so, and keep their order.
     pub(super) serial: SessionState,
-    pub(super) databases: Arc<Databases>,
+    pub databases: Arc<Databases>,
+    pub memory: Memory,
+    pub(super) access: Access,
     pub(super) global_views: Views,
 }
 
 impl Engine {
-    pub fn new(databases: Arc<Databases>) -> Result<Arc<Self>> {
+    pub fn new(databases: Arc<Databases>, memory: Memory, access: Access) -> Result<Arc<Self>> {
         let mut config = SessionConfig::new();
         let options = config.options_mut();
         // Rows stay in the partition that read them, as `spark_partition_id` and order expect.
         options.optimizer.enable_round_robin_repartition = false;
         // The resolver tracks nullability itself, so DataFusion's two views of it may differ.
         options.execution.skip_physical_aggregate_schema_check = true;
-        let runtime = RuntimeEnvBuilder::new().build_arc()?;
+        let runtime = memory.runtime(options)?;
         let state = |config| {
             SessionStateBuilder::new()
                 .with_config(config)
                 .with_runtime_env(runtime.clone())
-                .with_query_planner(Arc::new(Planner))
+                .with_query_planner(Arc::new(Planner { memory_limit: memory.limit }))
                 .build()
         };
         let serial = state(config.clone().with_target_partitions(1));
@@ -48,13 +52,17 @@ impl Engine {
             parallel: state(config),
             serial,
             databases,
+            memory,
+            access,
             global_views: Views::default(),
         }))
     }
 }
 
 #[derive(Debug)]
-struct Planner;
+struct Planner {
+    memory_limit: usize,
+}
 
 #[async_trait]
 impl QueryPlanner for Planner {
@@ -64,6 +72,7 @@ impl QueryPlanner for Planner {
         session: &dyn Session,
     ) -> datafusion::error::Result<Arc<dyn ExecutionPlan>> {
         let planner = DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(StagePlanner)]);
-        planner.create_physical_plan(&short_circuit(plan.clone())?, session).await
+        let physical = planner.create_physical_plan(&short_circuit(plan.clone())?, session).await?;
+        memory::bound(physical, self.memory_limit)
     }
 }

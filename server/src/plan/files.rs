@@ -42,7 +42,8 @@ const SETTINGS: &[(&str, &str)] = &[
 impl Resolver<'_> {
     /// Every path that a request lists, opens or writes passes the guard that is made here.
     fn file_context(&self) -> Context {
-        let store = Store::new(Arc::new(|_| Ok(())));
+        let engine = self.session.engine.clone();
+        let store = Store::new(Arc::new(move |path| engine.access.path(path)));
         Context { store, settings: *self.settings, cancel: self.job.cancel.clone() }
     }
 

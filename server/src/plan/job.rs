@@ -1,6 +1,7 @@
 //! One request of a session: its settings, its snapshot of PostgreSQL, and its cancellation.
 
-use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, OnceLock};
 
 use arrow::array::RecordBatch;
 use futures::stream::BoxStream;
@@ -26,9 +27,13 @@ pub struct Rows {
 #[derive(Clone)]
 pub struct Job {
     pub(super) session: Arc<Session>,
-    pub(super) scope: Arc<Scope>,
+    pub scope: Arc<Scope>,
     pub(super) cancel: CancellationToken,
     pub(super) observers: Arc<Mutex<Vec<Observer>>>,
+    /// The text of its first SQL query or INSERT. Other statements may hold passwords.
+    pub(super) spark_sql: Arc<OnceLock<String>>,
+    /// Committed to PostgreSQL.
+    pub rows_written: Arc<AtomicU64>,
     settings: Settings,
 }
 
@@ -36,11 +41,16 @@ impl Job {
     pub fn new(session: Arc<Session>, id: String, cancel: CancellationToken) -> Result<Self> {
         let settings = session.config().settings()?;
         let scope = Scope::new(session.engine.databases.clone(), settings, id, cancel.clone());
-        Ok(Self { session, scope, cancel, observers: Arc::default(), settings })
+        let (observers, spark_sql, rows_written) = Default::default();
+        Ok(Self { session, scope, cancel, observers, spark_sql, rows_written, settings })
     }
 
     pub fn settings(&self) -> &Settings {
         &self.settings
+    }
+
+    pub fn spark_sql(&self) -> Option<&str> {
+        self.spark_sql.get().map(String::as_str)
     }
 
     pub async fn run(&self, relation: pb::Relation) -> Result<Rows> {

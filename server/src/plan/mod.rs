@@ -21,9 +21,11 @@ mod resolver;
 mod session;
 mod stage;
 mod subquery;
+mod uploads;
 mod write;
 
 pub use config::Config;
 pub use engine::Engine;
 pub use job::{Job, Rows};
 pub use session::Session;
+pub use uploads::Uploads;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use datafusion::execution::SessionState;
 
-use super::catalog::{Environment, ViewMap};
+use super::catalog::{Environment, TableName, ViewMap};
 use super::frame::{Column, Frame};
 use super::{Job, Session};
 use crate::error::{Class, Error, Result};
@@ -33,6 +33,7 @@ pub struct Resolver<'a> {
     /// The relations that subqueries refer to, by plan id.
     pub references: RefCell<HashMap<i64, Rc<sparkgres_proto::Relation>>>,
     pub views_used: RefCell<ViewMap>,
+    pub tables_used: RefCell<Vec<TableName>>,
     /// The plan ids of the `observe` calls that are being computed.
     pub observed: RefCell<HashSet<i64>>,
     /// The size that each computed column has once the columns that it uses are inlined.
@@ -52,6 +53,7 @@ impl<'a> Resolver<'a> {
             environment: RefCell::default(),
             references: RefCell::default(),
             views_used: RefCell::default(),
+            tables_used: RefCell::default(),
             observed: RefCell::default(),
             inlined_sizes: RefCell::default(),
             columns_made: Cell::new(0),

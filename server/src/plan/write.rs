@@ -1,6 +1,7 @@
 //! `df.write`: picks the destination for a format.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering;
 
 use sparkgres_proto as pb;
 use sparkgres_proto::write_operation::SaveType;
@@ -14,11 +15,11 @@ use crate::postgres::write::{Matching, SaveMode, Write, WriteRequest};
 
 impl Resolver<'_> {
     pub fn write(&self, message: &pb::WriteOperation) -> Result<()> {
+        if let Some(SaveType::Table(table)) = &message.save_type {
+            return self.write_table(table, message);
+        }
         let name = self.format_name(message.source.as_deref());
         let Some(format) = postgres_format(&name) else { return self.write_files(&name, message) };
-        if let Some(SaveType::Table(_)) = message.save_type {
-            return Err(Error::unsupported("saveAsTable and insertInto; use `save`"));
-        }
         // Spark passes over `partitionBy` here, and refuses buckets.
         if message.bucket_by.is_some() || !message.sort_column_names.is_empty() {
             let message = "'save' does not support bucketBy and sortBy.";
@@ -26,10 +27,9 @@ impl Resolver<'_> {
         }
         let frame = self.relation(required(message.input.as_ref(), "a write")?)?;
         let options = message.options.clone();
-        self.write_postgres(frame, format, options, save_mode(message), Matching::ByName).map(drop)
+        self.write_postgres(frame, format, options, save_mode(message), Matching::ByName)
     }
 
-    /// Returns how many rows were written.
     pub fn write_postgres(
         &self,
         frame: Frame,
@@ -37,15 +37,17 @@ impl Resolver<'_> {
         options: BTreeMap<String, String>,
         mode: SaveMode,
         matching: Matching,
-    ) -> Result<u64> {
+    ) -> Result<()> {
         if frame.columns.is_empty() {
             return Err(Error::invalid("A DataFrame with no columns cannot be written."));
         }
+        let options = self.session.engine.access.options(format, &options)?;
         let request = WriteRequest { format, options, mode, matching, fields: frame.fields() };
-        match self.wait(Write::prepare(&self.job.scope, request))? {
-            Some(write) => self.wait(write.run(self.run(frame)?.batches)),
-            None => Ok(0),
+        if let Some(write) = self.wait(Write::prepare(&self.job.scope, request))? {
+            let rows = self.wait(write.run(self.run(frame)?.batches))?;
+            self.job.rows_written.fetch_add(rows, Ordering::Relaxed);
         }
+        Ok(())
     }
 }
 

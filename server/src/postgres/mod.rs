@@ -7,6 +7,7 @@
 mod catalog;
 mod codec;
 mod connection;
+mod listing;
 mod options;
 mod pool;
 mod pushdown;
@@ -21,6 +22,8 @@ use std::sync::Arc;
 use datafusion::catalog::TableProvider;
 use itertools::Itertools;
 
+pub use self::listing::{Listed, Listing, qualified_name};
+pub use self::options::reach;
 pub use self::pool::Databases;
 pub use self::pushdown::push_down;
 pub use self::scan::sampled;

@@ -42,7 +42,11 @@ pub enum Statement {
         namespace: Vec<String>,
         pattern: Option<String>,
     },
+    ShowCatalogs {
+        pattern: Option<String>,
+    },
     ShowDatabases {
+        catalog: Vec<String>,
         pattern: Option<String>,
     },
     ShowColumns(Vec<String>),
@@ -50,6 +54,7 @@ pub enum Statement {
         pattern: Option<String>,
     },
     Use(Vec<String>),
+    SetCatalog(String),
     Cache {
         name: Vec<String>,
         query: Option<Relation>,
@@ -249,7 +254,11 @@ impl Parser<'_> {
 
     fn set(&mut self) -> Result<Option<Statement>> {
         if self.at_one_of("VAR VARIABLE CATALOG ROLE") && !self.ahead(1).is_any(&["=", "."]) {
-            return Ok(None);
+            if !self.eat("CATALOG") {
+                return Ok(None);
+            }
+            let name = if self.peek().kind == Kind::Text { self.string() } else { self.name() };
+            return Ok(Some(Statement::SetCatalog(name?)));
         }
         if self.eat("TIME ZONE") {
             if self.at_one_of("LOCAL INTERVAL") {
@@ -293,7 +302,9 @@ impl Parser<'_> {
         Ok(Some(if let Some(views) = self.choose(&[("TABLES", false), ("VIEWS", true)]) {
             Statement::ShowTables { views, namespace: self.container()?, pattern: self.pattern()? }
         } else if self.eat_any(&["DATABASES", "SCHEMAS", "NAMESPACES"]) {
-            Statement::ShowDatabases { pattern: self.pattern()? }
+            Statement::ShowDatabases { catalog: self.container()?, pattern: self.pattern()? }
+        } else if self.eat("CATALOGS") {
+            Statement::ShowCatalogs { pattern: self.pattern()? }
         } else if self.eat("COLUMNS") {
             let table = self.container()?;
             if table.is_empty() {

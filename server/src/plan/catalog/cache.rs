@@ -1,18 +1,27 @@
 //! `cache()` and `persist()`. The first action that meets a cached relation computes it whole, and
-//! later ones read its rows without touching the source.
+//! later ones read its rows without touching the source. What memory has no room for is on disk.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
+use arrow::array::{RecordBatch, RecordBatchOptions};
+use arrow::datatypes::SchemaRef;
+use datafusion::catalog::streaming::StreamingTable;
+use datafusion::catalog::{MemTable, TableProvider};
+use datafusion::execution::memory_pool::MemoryReservation;
 use futures::TryStreamExt;
+use futures::stream::BoxStream;
+use itertools::Itertools;
 use parking_lot::Mutex;
 use sparkgres_proto as pb;
 
+use super::TableName;
 use crate::error::Result;
+use crate::memory::{Replay, SpillFile, Stored, size_of_rows};
 use crate::plan::frame::{Column, Frame};
 use crate::plan::lineage::Lineage;
 use crate::plan::resolver::Resolver;
+use crate::spark::types::{Field, arrow_schema};
 
 #[derive(Default)]
 pub struct Cache(Mutex<Vec<Arc<Entry>>>);
@@ -26,7 +35,11 @@ struct Entry {
 struct Kept {
     columns: Vec<Column>,
     lineage: Vec<Arc<Lineage>>,
-    partitions: Vec<Vec<RecordBatch>>,
+    tables: Vec<TableName>,
+    /// Their columns are named by number.
+    partitions: Vec<Replay>,
+    schema: SchemaRef,
+    _memory: MemoryReservation,
 }
 
 impl Cache {
@@ -69,6 +82,14 @@ impl Cache {
         }
     }
 
+    /// The same, for every relation whose rows came from this table.
+    pub(super) fn refresh_readers(&self, table: &TableName) {
+        let reads =
+            |entry: &&Arc<Entry>| entry.kept.get().is_some_and(|k| k.tables.contains(table));
+        let readers = self.0.lock().iter().filter(reads).cloned().collect_vec();
+        readers.iter().for_each(|entry| self.refresh(&entry.relation));
+    }
+
     pub fn clear(&self) {
         self.0.lock().clear();
     }
@@ -85,31 +106,47 @@ impl Resolver<'_> {
         if let Some(kept) = entry.kept.get() {
             return self.reuse(kept);
         }
+        let tables_before = self.tables_used.borrow().len();
         let frame = resolve()?;
         if !self.runs || frame.plan.contains_outer_reference() {
             return Ok(frame);
         }
         let streams = self.run_partitions(&frame)?;
+        let tables = self.tables_used.borrow().iter().skip(tables_before).cloned().collect();
         let keep = || async {
-            let partitions =
-                futures::future::try_join_all(streams.into_iter().map(TryStreamExt::try_collect))
-                    .await?;
-            Ok::<_, crate::error::Error>(Kept {
-                columns: frame.columns,
-                lineage: frame.lineage,
-                partitions,
-            })
+            let numbered = frame.columns.iter().enumerate();
+            let numbered =
+                numbered.map(|(n, c)| Field::new(n.to_string(), c.field.ty.clone(), true));
+            let schema = arrow_schema(&numbered.collect_vec());
+            let memory = self.session.engine.memory.keep();
+            let room = entry.level.use_memory.then_some(&memory);
+            let partitions = streams.into_iter().map(|batches| store(batches, &schema, room));
+            let partitions = futures::future::try_join_all(partitions).await?;
+            let Frame { columns, lineage, .. } = frame;
+            let kept = Kept { columns, lineage, tables, partitions, schema, _memory: memory };
+            Ok::<_, crate::error::Error>(kept)
         };
         self.reuse(self.wait(entry.kept.get_or_try_init(keep))?)
     }
 
     /// Column ids belong to one request, so each use gives the kept columns new ones.
     fn reuse(&self, kept: &Kept) -> Result<Frame> {
-        let batch = |batch: &RecordBatch| (batch.columns().to_vec(), batch.num_rows());
-        let partitions =
-            kept.partitions.iter().map(|part| part.iter().map(batch).collect()).collect();
-        let mut frame =
-            self.in_memory(kept.columns.iter().map(|c| c.field.clone()).collect(), partitions)?;
+        self.tables_used.borrow_mut().extend(kept.tables.iter().cloned());
+        let batches = kept.partitions.iter().flat_map(|partition| &*partition.batches);
+        self.expect_rows(batches.clone().map(Stored::rows).sum());
+        let schema = kept.schema.clone();
+        // A table in memory has statistics, by which the sides of a join are chosen.
+        let table: Arc<dyn TableProvider> =
+            if batches.clone().all(|b| matches!(b, Stored::Memory(_))) {
+                let loaded =
+                    kept.partitions.iter().map(|p| p.batches.iter().map(Stored::load).collect());
+                Arc::new(MemTable::try_new(schema, loaded.try_collect()?)?)
+            } else {
+                let partitions = kept.partitions.iter().map(|replay| Arc::new(replay.clone()) as _);
+                Arc::new(StreamingTable::try_new(schema, partitions.collect())?)
+            };
+        let fields = kept.columns.iter().map(|column| column.field.clone()).collect();
+        let mut frame = self.scan("rows", fields, table)?;
         let mut ids = HashMap::new();
         for (new, old) in frame.columns.iter_mut().zip(&kept.columns) {
             new.qualifier = old.qualifier.clone();
@@ -118,6 +155,24 @@ impl Resolver<'_> {
         frame.lineage = kept.lineage.iter().map(|node| renumber(node, &ids)).collect();
         Ok(frame)
     }
+}
+
+async fn store(
+    mut stream: BoxStream<'static, Result<RecordBatch>>,
+    schema: &SchemaRef,
+    room: Option<&MemoryReservation>,
+) -> Result<Replay> {
+    let (mut file, mut batches) = (SpillFile::default(), Vec::new());
+    while let Some(batch) = stream.try_next().await? {
+        let rows = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+        let batch =
+            RecordBatch::try_new_with_options(schema.clone(), batch.columns().into(), &rows)?;
+        batches.push(match room.is_some_and(|room| room.try_grow(size_of_rows(&batch)).is_ok()) {
+            true => Stored::Memory(batch),
+            false => file.store(&batch)?,
+        });
+    }
+    Ok(Replay { schema: schema.clone(), batches: batches.into() })
 }
 
 #[recursive::recursive]

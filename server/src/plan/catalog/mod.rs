@@ -1,12 +1,16 @@
-//! What a session names and keeps: temporary views and cached frames, with the calls of
-//! `spark.catalog` and the SQL statements that manage them.
+//! What a session names and keeps: temporary views, cached frames and the tables of named
+//! databases, with the calls of `spark.catalog` and the SQL statements that manage them.
 
 mod cache;
 mod calls;
+mod databases;
+mod listings;
 mod statement;
+mod stored;
 mod tables;
 mod views;
 
 pub use cache::Cache;
+pub use databases::{Namespace, TableName};
 pub use tables::Environment;
 pub use views::{ViewMap, Views};

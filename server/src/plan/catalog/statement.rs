@@ -8,9 +8,10 @@ use sparkgres_proto as pb;
 use sparkgres_proto::expression::ExprType;
 use sparkgres_proto::relation::RelType;
 
-use super::calls::{self, DATABASE};
-use super::views::{Definition, GLOBAL};
-use crate::error::{Error, Result};
+use super::listings::{self, matches};
+use super::views::Definition;
+use crate::access::Options;
+use crate::error::Result;
 use crate::plan::expression::Names;
 use crate::plan::frame::Frame;
 use crate::plan::relation;
@@ -21,7 +22,7 @@ use crate::sql::{Statement, parse_statement};
 
 impl Resolver<'_> {
     pub fn sql(&self, message: &pb::Sql) -> Result<Frame> {
-        self.statement(message, parse_statement(&message.query)?)
+        self.statement(message, self.parse(&message.query)?)
     }
 
     /// A query is checked now and run later, from the relation that the client gets back. Any other
@@ -39,12 +40,20 @@ impl Resolver<'_> {
             _ => &relation,
         };
         match relation::kind(root)? {
-            RelType::Sql(text) if !matches!(parse_statement(&text.query)?, Statement::Query(_)) => {
+            RelType::Sql(text) if !matches!(self.parse(&text.query)?, Statement::Query(_)) => {
                 let frame = self.relation(&relation)?;
                 local_relation(&frame.fields(), &self.collect(frame)?)
             }
             _ => Resolver::new(self.job, false).relation(&relation).map(|_| relation),
         }
+    }
+
+    fn parse(&self, text: &str) -> Result<Statement> {
+        let statement = parse_statement(text)?;
+        if matches!(statement, Statement::Query(_) | Statement::Insert { .. }) {
+            self.job.spark_sql.get_or_init(|| text.to_owned());
+        }
+        Ok(statement)
     }
 
     fn statement(&self, message: &pb::Sql, statement: Statement) -> Result<Frame> {
@@ -75,7 +84,7 @@ impl Resolver<'_> {
             Statement::Query(query) => return self.relation(&query),
             Statement::Describe(query) => {
                 let row = |f: Field| {
-                    vec![f.name.as_str().into(), f.ty.to_string().into(), calls::comment(&f)]
+                    vec![f.name.as_str().into(), f.ty.to_string().into(), listings::comment(&f)]
                 };
                 let schema = "col_name STRING NOT NULL, data_type STRING NOT NULL, comment STRING";
                 return self.listing(schema, check(&query)?.fields().into_iter().map(row));
@@ -86,13 +95,9 @@ impl Resolver<'_> {
             }
             Statement::Set { key, value } => return self.set(key, value),
             Statement::ShowTables { views, namespace, pattern } => {
-                let listed = self.views_in(&namespace, &pattern)?.into_iter();
-                let rows = listed.map(|(global, view)| {
-                    vec![
-                        if global { GLOBAL } else { "" }.into(),
-                        view.name.as_str().into(),
-                        true.into(),
-                    ]
+                let rows = self.entries_in(&namespace, &pattern, views)?.into_iter().map(|entry| {
+                    let namespace = entry.namespace().unwrap_or_default();
+                    vec![namespace.into(), entry.name().into(), entry.is_temporary().into()]
                 });
                 let name = if views { "viewName" } else { "tableName" };
                 let schema = format!(
@@ -100,11 +105,14 @@ impl Resolver<'_> {
                 );
                 return self.listing(&schema, rows);
             }
-            Statement::ShowDatabases { pattern } => {
-                return self.listing(
-                    "namespace STRING NOT NULL",
-                    calls::matches(&pattern, DATABASE).then(|| vec![DATABASE.into()]),
-                );
+            Statement::ShowDatabases { catalog, pattern } => {
+                let names = self.schemas_in(&catalog)?.1.into_iter().map(|schema| schema.name);
+                let rows = names.filter(|name| matches(&pattern, name)).map(|n| vec![n.into()]);
+                return self.listing("namespace STRING NOT NULL", rows);
+            }
+            Statement::ShowCatalogs { pattern } => {
+                let names = self.catalog_names().filter(|name| matches(&pattern, name));
+                return self.listing("catalog STRING NOT NULL", names.map(|n| vec![n.into()]));
             }
             Statement::ShowColumns(name) => {
                 let fields = unrun.named_table(&name)?.fields();
@@ -116,7 +124,7 @@ impl Resolver<'_> {
             Statement::ShowFunctions { pattern } => {
                 return self.listing(
                     "function STRING NOT NULL",
-                    calls::function_names(&pattern).map(|name| vec![name.into()]),
+                    listings::function_names(&pattern).map(|name| vec![name.into()]),
                 );
             }
             Statement::CreateView { name, columns, query, global, replace } => {
@@ -128,7 +136,8 @@ impl Resolver<'_> {
             Statement::Reset(None) => {
                 config.all().iter().try_for_each(|(key, _)| config.unset(key))?
             }
-            Statement::Use(name) => drop(calls::check_database(&name)?),
+            Statement::Use(name) => self.enter(&name)?,
+            Statement::SetCatalog(name) => self.enter_catalog(&name)?,
             Statement::Cache { name, query, lazy } => {
                 if let Some(query) = query {
                     let relation = crate::sql::own_relation(query, Vec::new());
@@ -140,15 +149,18 @@ impl Resolver<'_> {
                         pin: true,
                     })?;
                 }
-                cache.add(&self.view_named(&name)?.relation, None);
+                cache.add(&self.cache_key(&name)?, None);
                 if !lazy {
                     self.named_table(&name)?;
                 }
             }
-            Statement::Uncache { name, if_exists: true } if self.find_view(&name).is_none() => {}
-            Statement::Uncache { name, .. } => cache.remove(&self.view_named(&name)?.relation),
+            Statement::Uncache { name, if_exists: true } if self.find_entry(&name)?.is_none() => {}
+            Statement::Uncache { name, .. } => cache.remove(&self.cache_key(&name)?),
             Statement::ClearCache => cache.clear(),
-            Statement::Insert { .. } => return Err(Error::unsupported("INSERT; use `df.write`")),
+            Statement::Insert { table, columns, query, overwrite } if self.runs => {
+                self.insert(&table, &columns, self.relation(&query)?, overwrite, &Options::new())?
+            }
+            Statement::Insert { query, .. } => drop(check(&query)?),
         }
         self.rows(Vec::new(), &[])
     }

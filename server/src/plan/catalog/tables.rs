@@ -1,4 +1,4 @@
-//! What a table's name refers to: a WITH clause's table, or a view.
+//! What a table's name refers to: a WITH clause's table, a view, or a table of a named database.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -10,7 +10,9 @@ use sparkgres_proto::parameter::Key;
 use sparkgres_proto::relation::RelType;
 use sparkgres_proto::set_operation::SetOpType;
 
-use super::views::{GLOBAL, ViewMap, not_found};
+use super::Namespace;
+use super::views::{GLOBAL, ViewMap};
+use crate::access::Options;
 use crate::error::{Error, Result};
 use crate::plan::frame::Frame;
 use crate::plan::resolver::{Resolver, required};
@@ -27,6 +29,7 @@ pub struct Environment {
     /// Innermost last.
     tables: Vec<Rc<(String, Table)>>,
     pub(super) pinned: Option<Arc<ViewMap>>,
+    pub(super) namespace: Option<Namespace>,
     pub(super) named: Rc<BTreeMap<String, Typed>>,
     pub(super) positional: Rc<Vec<Typed>>,
 }
@@ -50,6 +53,11 @@ impl Resolver<'_> {
     }
 
     pub fn named_table(&self, name: &[String]) -> Result<Frame> {
+        self.table_with_options(name, &Options::new())
+    }
+
+    /// As in Spark, a view takes no notice of options.
+    pub fn table_with_options(&self, name: &[String], options: &Options) -> Result<Frame> {
         let mut environment = self.environment.borrow().clone();
         let is_named = |table: &&Rc<(String, Table)>| matches!(name, [only] if self.settings.same_name(only, &table.0));
         if let Some(table) = environment.tables.iter().rev().find(is_named) {
@@ -61,9 +69,10 @@ impl Resolver<'_> {
             };
             return Ok(frame.qualified(name.into()));
         }
-        let view = self.find_view(name).ok_or_else(|| not_found(name))?;
+        let Some(view) = self.find_view(name) else { return self.stored_table(name, options) };
         environment = Environment {
             pinned: view.pinned.clone().or(environment.pinned),
+            namespace: Some(view.namespace.clone()),
             ..Environment::default()
         };
         // A view sees neither the tables nor the columns of the query that uses it.

@@ -7,6 +7,7 @@ use itertools::Itertools;
 use parking_lot::Mutex;
 use sparkgres_proto as pb;
 
+use super::Namespace;
 use crate::error::{Error, Result};
 use crate::plan::expression::names::quote;
 use crate::plan::resolver::Resolver;
@@ -23,6 +24,8 @@ pub struct View {
     /// A view made from a DataFrame goes on reading the views that it read then, even if they are
     /// replaced. A view made in SQL reads the current ones.
     pub pinned: Option<Arc<ViewMap>>,
+    /// Where its short table names are looked for.
+    pub namespace: Namespace,
 }
 
 #[derive(Default)]
@@ -117,7 +120,8 @@ impl Resolver<'_> {
                 format!("The temporary view {} already exists. Drop or replace it.", quote(&name));
             return Err(Error::analysis("TEMP_TABLE_OR_VIEW_ALREADY_EXISTS", message));
         }
-        let view = View { name: own.clone(), relation, pinned: pin.then(|| Arc::new(used)) };
+        let pinned = pin.then(|| Arc::new(used));
+        let view = View { name: own.clone(), relation, pinned, namespace: self.current() };
         if let Some(old) = views.insert(key, Arc::new(view)).filter(|old| old.pinned.is_none()) {
             self.session.cache.remove(&old.relation);
         }

@@ -105,7 +105,7 @@ impl Resolver<'_> {
             let condition = "INVALID_SQL_SYNTAX.FUNCTION_WITH_UNSUPPORTED_SYNTAX";
             return Err(Error::analysis(condition, message));
         }
-        let value = function.apply(call)?;
+        let value = self.in_current_namespace(&name, function.apply(call)?);
         if distinct || filter.is_some() {
             self.restrict(value, distinct, filter)
         } else {

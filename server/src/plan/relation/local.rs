@@ -40,9 +40,7 @@ impl Resolver<'_> {
     }
 
     fn upload(&self, hash: &str) -> Result<Bytes> {
-        self.session.artifact(hash).ok_or_else(|| {
-            Error::invalid("The rows of this DataFrame were uploaded to another session.")
-        })
+        self.session.uploads.get(hash)
     }
 
     /// The stated schema, if there is one, names the columns and decides their types.

@@ -37,7 +37,8 @@ impl Resolver<'_> {
         }
         match required(message.read_type.as_ref(), "a read")? {
             ReadType::NamedTable(table) => {
-                self.named_table(&crate::sql::parse_name(&table.unparsed_identifier)?)
+                let name = crate::sql::parse_name(&table.unparsed_identifier)?;
+                self.table_with_options(&name, &table.options)
             }
             ReadType::DataSource(source) => self.data_source(source),
         }
@@ -60,7 +61,8 @@ impl Resolver<'_> {
         let Some(format) = postgres_format(&name) else {
             return self.read_files(&name, source, schema);
         };
-        let (options, predicates) = (source.options.clone(), source.predicates.clone());
+        let options = self.session.engine.access.options(format, &source.options)?;
+        let predicates = source.predicates.clone();
         let request = ReadRequest { format, options, predicates, schema };
         let table = self.wait(postgres::open(&self.job.scope, request))?;
         self.expect_large_input();

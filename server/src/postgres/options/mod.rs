@@ -160,10 +160,16 @@ fn jdbc_partitioning(options: &Named, predicates: &[String]) -> Result<Partition
     }
 }
 
-fn postgres_address(options: &Named) -> Result<Address> {
-    if let Some(name) = JDBC_ONLY.iter().find(|name| options.get(name).is_some()) {
+fn postgres_address(options: &mut Named) -> Result<Address> {
+    // A named database comes with the operator's URL.
+    let is_named = options.get("connection").is_some();
+    let is_foreign = |name: &&&str| options.get(name).is_some() && !(is_named && **name == "url");
+    if let Some(name) = JDBC_ONLY.iter().find(is_foreign) {
         let message = format!("The option `{name}` belongs to format(\"jdbc\").");
         return Err(Error::invalid(message));
+    }
+    if is_named {
+        return jdbc_address(options);
     }
     for (given, known) in options.names().cartesian_product(POSTGRES_OPTIONS) {
         if strsim::damerau_levenshtein(given, &known.to_lowercase()) == 1 {

@@ -199,6 +199,7 @@ impl Reader<'_> {
         if rows == 0 {
             return Ok(());
         }
+        self.scan.source.scope.note_bytes(self.decoder.bytes());
         let decoded = self.decoder.finish()?;
         if !self.scan.columns.is_empty() {
             let columns =

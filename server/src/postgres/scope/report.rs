@@ -11,6 +11,7 @@ pub struct Report {
     planned: usize,
     running: usize,
     done: usize,
+    bytes: usize,
 }
 
 impl Scope {
@@ -23,6 +24,15 @@ impl Scope {
     pub fn progress(&self) -> (usize, usize, usize) {
         let Report { planned, running, done, .. } = *self.report.lock();
         (done, planned.max(done + running), running)
+    }
+
+    /// The size of the rows that its scans have decoded.
+    pub fn bytes_read(&self) -> usize {
+        self.report.lock().bytes
+    }
+
+    pub(in crate::postgres) fn note_bytes(&self, bytes: usize) {
+        self.report.lock().bytes += bytes;
     }
 
     pub(in crate::postgres) fn note_statement(&self, sql: &str) {

@@ -122,9 +122,9 @@ impl Write {
             }
         };
         writer.query(&task.begin(self.creates)).await?;
+        task.scope.note_statement(&format!("COPY {} FROM STDIN", task.options.table));
         let rows = task.apply(&mut writer, batches).await?;
         commit::commit(&task.scope, writer).await?;
-        tracing::info!(table = %task.options.table, rows, "wrote");
         Ok(rows)
     }
 }

@@ -1,0 +1,111 @@
+//! The database hosts and folders that clients may name, on a server that restricts them.
+
+use std::path::{Component, Path, PathBuf};
+use std::str::FromStr;
+
+use super::Options;
+use crate::error::{Class, Error, Result};
+use crate::postgres::{self, Format};
+
+/// Names are compared as they are written, so what a name resolves to is never in question.
+#[derive(Clone, Debug, PartialEq)]
+pub enum HostRule {
+    Any,
+    Host {
+        name: String,
+        port: Option<u16>,
+    },
+    /// The folder of a Unix socket.
+    Socket(PathBuf),
+}
+
+impl FromStr for HostRule {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let text = text.trim();
+        if text == "*" {
+            return Ok(Self::Any);
+        } else if text.starts_with('/') {
+            return Ok(Self::Socket(text.into()));
+        }
+        let has_port = |(name, _): &(&str, &str)| !name.contains(':') || name.ends_with(']');
+        let (name, port) = match text.rsplit_once(':').filter(has_port) {
+            Some((name, port)) => (name, Some(port.parse().map_err(|_| "the port is not valid")?)),
+            None => (text, None),
+        };
+        let name = name.trim_matches(['[', ']']).to_lowercase();
+        if name.is_empty() || name.contains(['*', '/']) {
+            return Err("expected a host's whole name or address, a socket's folder, or *");
+        }
+        Ok(Self::Host { name, port })
+    }
+}
+
+pub struct Allowed {
+    hosts: Vec<HostRule>,
+    /// With their links resolved.
+    folders: Vec<PathBuf>,
+}
+
+impl Allowed {
+    pub fn new(hosts: Vec<HostRule>, folders: &[PathBuf]) -> Result<Self, String> {
+        let real = |folder: &PathBuf| {
+            folder.canonicalize().map_err(|e| format!("cannot allow {}: {e}", folder.display()))
+        };
+        Ok(Self { hosts, folders: folders.iter().map(real).collect::<Result<_, _>>()? })
+    }
+
+    pub(super) fn check_login(&self, format: Format, options: &Options) -> Result<()> {
+        let reach = postgres::reach(format, options)?;
+        let allows = |rule: &HostRule, host: &str, given: u16| match rule {
+            HostRule::Host { name, port } => name == host && port.is_none_or(|port| port == given),
+            other => *other == HostRule::Any,
+        };
+        for (host, port) in &reach.hosts {
+            if !self.hosts.iter().any(|rule| allows(rule, host, *port)) {
+                return Err(refusal(format_args!("the host {host}:{port}"), "--allow-host"));
+            }
+        }
+        for file in &reach.files {
+            let name = file.file_name().unwrap_or_default().to_string_lossy();
+            match file.parent().filter(|_| name.starts_with(".s.PGSQL.")) {
+                Some(folder) if self.hosts.contains(&HostRule::Socket(folder.into())) => {}
+                Some(folder) => {
+                    let place = format_args!("the sockets in {}", folder.display());
+                    return Err(refusal(place, "--allow-host"));
+                }
+                None => self.check_path(file)?,
+            }
+        }
+        if reach.uses_server_identity {
+            return Err(refusal("a database with no password or key of their own", "--database"));
+        }
+        Ok(())
+    }
+
+    pub(super) fn check_path(&self, path: &Path) -> Result<()> {
+        let is_inside = |real: PathBuf| self.folders.iter().any(|folder| real.starts_with(folder));
+        match resolved(path).is_some_and(is_inside) {
+            true => Ok(()),
+            false => Err(refusal(format_args!("the path {}", path.display()), "--allow-folder")),
+        }
+    }
+}
+
+fn refusal(place: impl std::fmt::Display, flag: &str) -> Error {
+    let message = format!(
+        "This server does not let clients reach {place}. Its operator can allow that with {flag}."
+    );
+    Error::plain(Class::Spark, message).with_sql_state("42501")
+}
+
+/// Where a path leads, through links and `..`, though its end may not exist yet.
+fn resolved(path: &Path) -> Option<PathBuf> {
+    let path = std::path::absolute(path).ok()?;
+    // A dangling link is there, and has no canonical form.
+    let existing = path.ancestors().find(|part| part.symlink_metadata().is_ok())?;
+    let rest = path.strip_prefix(existing).ok()?;
+    let is_plain = rest.components().all(|part| matches!(part, Component::Normal(_)));
+    is_plain.then_some(existing.canonicalize().ok()?.join(rest))
+}

@@ -1,0 +1,44 @@
+//! Who gets in, and what they may reach.
+//!
+//! A client proves itself with the [`Token`]. Every option map passes [`Access::options`] before it
+//! reaches `postgres`, and every path passes [`Access::path`]. So the operator's [`named`] logins
+//! and [`allowed`] places are enforced here alone.
+
+mod allowed;
+mod named;
+mod token;
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+pub use self::allowed::{Allowed, HostRule};
+pub use self::named::{CONNECTION, NamedDatabases};
+pub use self::token::Token;
+use crate::error::Result;
+use crate::postgres::Format;
+
+pub type Options = BTreeMap<String, String>;
+
+pub struct Access {
+    pub named: NamedDatabases,
+    /// With none, clients reach whatever the server's own user can.
+    pub allowed: Option<Allowed>,
+}
+
+impl Access {
+    /// The options to connect with, given those of a client.
+    pub fn options(&self, format: Format, given: &Options) -> Result<Options> {
+        if let Some(options) = self.named.expand(given)? {
+            return Ok(options);
+        }
+        if let Some(allowed) = &self.allowed {
+            allowed.check_login(format, given)?;
+        }
+        Ok(given.clone())
+    }
+
+    /// Refuses a file or folder that is out of a client's reach. It need not exist.
+    pub fn path(&self, path: &Path) -> Result<()> {
+        self.allowed.as_ref().map_or(Ok(()), |allowed| allowed.check_path(path))
+    }
+}

@@ -1,0 +1,57 @@
+//! The command line: flags, logs and the runtime.
+
+mod flags;
+mod serve;
+
+use std::error::Error;
+use std::io::{self, IsTerminal};
+use std::time::Duration;
+
+use clap::Parser;
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use self::flags::Flags;
+use crate::connect;
+
+type Outcome<T = ()> = Result<T, Box<dyn Error>>;
+
+/// Tokio's own default.
+const SPARE_THREADS: usize = 512;
+
+/// A Spark Connect server that moves PostgreSQL data into and out of PySpark.
+#[derive(Parser)]
+#[command(name = "sparkgres", version)]
+pub enum Command {
+    /// Serve Spark Connect, and print the sc:// URL to give to PySpark
+    Serve(Flags),
+}
+
+impl Command {
+    pub fn run(self) -> Outcome {
+        let Self::Serve(flags) = self;
+        start_logging(flags.log_level);
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .thread_stack_size(connect::STACK_BYTES)
+            // Each query and each analysis may hold a thread while it waits for work on another.
+            .max_blocking_threads(SPARE_THREADS + 2 * flags.max_queries.get() as usize)
+            .enable_all()
+            .build()?;
+        let outcome = runtime.block_on(serve::run(flags));
+        runtime.shutdown_timeout(Duration::from_secs(1));
+        outcome
+    }
+}
+
+fn start_logging(level: LevelFilter) {
+    // Libraries stay at `warn`: below it they print requests and statements, passwords included.
+    let filter = Targets::new()
+        .with_default(level.min(LevelFilter::WARN))
+        .with_target(env!("CARGO_CRATE_NAME"), level);
+    let lines = tracing_subscriber::fmt::layer()
+        .with_writer(io::stderr)
+        .with_ansi(io::stderr().is_terminal())
+        .with_target(false);
+    tracing_subscriber::registry().with(lines).with(filter).init();
+}
