@@ -4,6 +4,7 @@
   dev.py demo [--keep]        build, start PostgreSQL with sample data, and read it from PySpark
   dev.py test [ARGS]          run the linters and every test; ARGS go to pytest
   dev.py pytest [ARGS]        run only the client tests
+  dev.py load [--seconds N]   run the load test: 32 clients for 5 minutes
   dev.py record GROUP ...     record Apache Spark's answers to a group of cases
   dev.py python [ARGS]        run a script of your own, with PySpark installed
 
@@ -25,6 +26,7 @@ COMMANDS = {
     "demo": ["-u", "-m", "harness.demo"],
     "test": ["-m", "harness.checks"],
     "pytest": ["-m", "pytest", "-c", str(CLIENT_TESTS / "pytest.ini")],
+    "load": ["-u", "-m", "load"],
     "record": ["-m", "harness.record"],
     "python": [],
 }

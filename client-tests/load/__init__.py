@@ -1,0 +1,1 @@
+"""The load test: many clients that mix reads, writes and interrupts, and check every answer."""
