@@ -9,6 +9,8 @@ pub mod encode;
 mod field;
 mod fixed;
 mod numeric;
+#[cfg(test)]
+mod tests;
 
 use arrow::array::ArrayRef;
 use itertools::Itertools;
