@@ -11,7 +11,7 @@ use crate::plan::frame::Column;
 use crate::plan::lineage::{self, Lineage};
 use crate::plan::resolver::{Resolver, required};
 use crate::spark::extract;
-use crate::spark::functions::Kind;
+use crate::spark::functions::{JavaRegex, Kind};
 use crate::spark::kernel::Kernel;
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
@@ -212,12 +212,15 @@ impl Resolver<'_> {
             return Ok(vec![self.column_named(names.frame, &message.col_name)?.into()]);
         };
         let qualifier = qualifier.split_terminator('.').map(str::to_owned).collect_vec();
-        let regex = regex::RegexBuilder::new(&format!("^(?:{pattern})$"))
-            .case_insensitive(!self.settings.case_sensitive)
-            .build()
-            .map_err(|error| Error::invalid(format!("The column pattern is invalid: {error}")))?;
-        let columns = names.frame.columns.iter().filter(|c| self.is_qualified(c, &qualifier));
-        Ok(columns.filter(|c| regex.is_match(&c.field.name)).map(Item::from).collect())
+        let flags = if self.settings.case_sensitive { "" } else { "(?i)" };
+        let regex = JavaRegex::new(&format!(r"{flags}\A(?:{pattern})\z"), "colRegex")?;
+        let mut items = Vec::new();
+        for column in names.frame.columns.iter().filter(|c| self.is_qualified(c, &qualifier)) {
+            if regex.is_match(&column.field.name)? {
+                items.push(column.into());
+            }
+        }
+        Ok(items)
     }
 }
 

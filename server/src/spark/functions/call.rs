@@ -4,7 +4,7 @@ use std::ops::RangeBounds;
 use std::sync::Arc;
 
 use arrow::array::ArrayRef;
-use datafusion::logical_expr::{AggregateUDF, Expr, ScalarUDF};
+use datafusion::logical_expr::{AggregateUDF, Expr};
 use itertools::Itertools;
 
 use crate::error::{Error, Result};
@@ -184,12 +184,6 @@ impl<'a> Call<'a> {
         body: impl Fn(&[ArrayRef]) -> Result<ArrayRef> + Send + Sync + 'static,
     ) -> Result<Typed> {
         Ok(self.run(Kernel::arrays(self.name, ty, body)))
-    }
-
-    /// Hands all the arguments to a DataFusion function that means the same as Spark's.
-    pub fn delegate(&self, function: Arc<ScalarUDF>, ty: Type) -> Result<Typed> {
-        let expr = datafusion::logical_expr::cast(function.call(self.exprs()), ty.arrow());
-        Ok(Typed::new(expr, ty, self.any_nullable()))
     }
 
     /// Hands all the arguments to a DataFusion aggregate whose result has the Arrow form of `ty`.

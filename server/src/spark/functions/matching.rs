@@ -1,6 +1,7 @@
 //! Tests of a string against a pattern: `LIKE`, `RLIKE`, prefixes, suffixes and substrings.
 
 pub mod java_regex;
+mod rewrite;
 
 use std::sync::Arc;
 
@@ -111,6 +112,6 @@ fn rlike(call: &mut Call) -> Result<Typed> {
     let patterns = Patterns::new(call.name);
     call.named_as(&call.name.to_uppercase()).expect(&[Type::String])?;
     call.strict(Type::Boolean, move |row| {
-        Ok(Value::Bool(patterns.get(row[1].str()?)?.is_match(row[0].str()?)))
+        Ok(Value::Bool(patterns.get(row[1].str()?)?.is_match(row[0].str()?)?))
     })
 }

@@ -20,9 +20,11 @@ mod math;
 mod misc;
 mod operators;
 pub mod position;
+mod sketch;
 mod string;
 mod structured;
 pub mod window;
+mod xpath;
 
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
@@ -30,6 +32,7 @@ use std::sync::LazyLock;
 
 pub use call::{Call, Lambda};
 pub use datetime::TIME_WINDOWS;
+pub use matching::java_regex::JavaRegex;
 pub use operators::{lazy_logic, one_zero, short_circuit};
 
 use super::settings::Settings;
@@ -48,7 +51,9 @@ const FAMILIES: &[(&str, &[&[Function]])] = &[
     ("Higher-order", lambda::FUNCTIONS),
     ("Generator", generator::FUNCTIONS),
     ("JSON and CSV", structured::FUNCTIONS),
+    ("XML", &[xpath::FUNCTIONS]),
     ("Aggregate", aggregate::FUNCTIONS),
+    ("Sketch", sketch::FUNCTIONS),
     ("Window", window::FUNCTIONS),
     ("Other", misc::FUNCTIONS),
     ("Grouping", &[grouping::FUNCTIONS]),

@@ -20,6 +20,7 @@ mod sum;
 
 pub use combine::BITMAP_BYTES;
 pub use first::skips_nulls;
+pub use fold::{Fold, fold};
 
 use super::Function;
 

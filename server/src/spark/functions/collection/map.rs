@@ -166,24 +166,25 @@ fn from_text(call: &mut Call) -> Result<Typed> {
     call.strict(Type::map(Type::String, Type::String, true), move |row| {
         let (between, within) = (patterns.get(row[1].str()?)?, patterns.get(row[2].str()?)?);
         let pair = |text| {
-            let mut parts = split(&within, text, 2).into_iter();
-            (Value::from(parts.next()), Value::from(parts.next()))
+            let mut parts = split(&within, text, 2)?.into_iter();
+            Ok((Value::from(parts.next()), Value::from(parts.next())))
         };
-        let pairs = split(&between, row[0].str()?, usize::MAX).into_iter().map(pair).collect_vec();
+        let pairs = split(&between, row[0].str()?, usize::MAX)?.into_iter().map(pair);
+        let pairs = pairs.collect::<Result<Vec<_>>>()?;
         maker.make(pairs.iter().map(|(key, value)| (key, value)))
     })
 }
 
 /// At most `most` pieces. An empty match at the start cuts nothing off.
-fn split<'a>(delimiter: &JavaRegex, text: &'a str, most: usize) -> Vec<&'a str> {
-    let cuts = delimiter.matches(text).filter_map(|groups| groups.into_iter().next()?);
+fn split<'a>(delimiter: &JavaRegex, text: &'a str, most: usize) -> Result<Vec<&'a str>> {
     let (mut pieces, mut from) = (Vec::new(), 0);
-    for cut in cuts.filter(|cut| cut.end > 0).take(most - 1) {
+    for cut in delimiter.spans(text).filter_ok(|cut| cut.end > 0).take(most - 1) {
+        let cut = cut?;
         pieces.push(&text[from..cut.start]);
         from = cut.end;
     }
     pieces.push(&text[from..]);
-    pieces
+    Ok(pieces)
 }
 
 fn side(call: &mut Call, index: usize) -> Result<Typed> {

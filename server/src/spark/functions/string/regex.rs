@@ -33,19 +33,21 @@ pub const FUNCTIONS: &[Function] = &[
     Function::scalar("regexp_substr", 2..=2, |call| {
         let pattern = Pattern::new(call)?;
         let found = text(call, move |row, out| {
-            let span = pattern.get(row.str(1))?.spans(row.str(0)).next();
+            let span = pattern.get(row.str(1))?.spans(row.str(0)).next().transpose()?;
             out.push_or_null(span.filter(|span| !span.is_empty()).map(|span| &row.str(0)[span]))
         });
         Ok(found?.nullable(true))
     }),
     Function::scalar("regexp_count", 2..=2, |call| {
         let pattern = Pattern::new(call)?;
-        count(call, call.name, move |row| Ok(pattern.get(row.str(1))?.spans(row.str(0)).count()))
+        count(call, call.name, move |row| {
+            pattern.get(row.str(1))?.spans(row.str(0)).process_results(|spans| spans.count())
+        })
     }),
     Function::scalar("regexp_instr", 2..=3, |call| {
         let pattern = Pattern::new(call.default(2, 0, Type::Int)?)?;
         count(call, call.name, move |row| {
-            let span = pattern.get(row.str(1))?.spans(row.str(0)).next();
+            let span = pattern.get(row.str(1))?.spans(row.str(0)).next().transpose()?;
             Ok(span.map_or(0, |span| row.str(0)[..span.start].encode_utf16().count() + 1))
         })
     }),
@@ -87,6 +89,7 @@ fn groups<'a>(
     index: i64,
 ) -> impl Iterator<Item = Result<&'a str>> {
     regex.matches(value).map(move |groups| {
+        let groups = groups?;
         let group = usize::try_from(index).ok().and_then(|index| groups.get(index));
         let group = group.ok_or_else(|| {
             let most = groups.len() - 1;
@@ -117,12 +120,13 @@ fn replace(call: &mut Call) -> Result<Typed> {
         };
         if replacement.contains(['$', '\\']) {
             for groups in regex.matches(value) {
+                let groups = groups?;
                 groups.iter().flatten().take(1).try_for_each(|whole| keep_until(whole, out))?;
                 expand(replacement, &regex, value, &groups, out)?;
             }
         } else {
             for span in regex.spans(value) {
-                keep_until(&span, out)?;
+                keep_until(&span?, out)?;
                 out.push(replacement)?;
             }
         }
@@ -185,7 +189,8 @@ fn split(call: &mut Call) -> Result<Typed> {
         let cutting = |span: &Range<usize>| {
             span.end > 0 && (span.start < value.len() || !row.str(1).is_empty())
         };
-        for span in regex.spans(value).filter(cutting).take(cuts) {
+        for span in regex.spans(value).filter_ok(cutting).take(cuts) {
+            let span = span?;
             add(&value[done..span.start])?;
             done = span.end;
         }
