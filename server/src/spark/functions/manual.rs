@@ -8,6 +8,18 @@ const OPENING: &str = "\
 
 These names work in SQL text, in `expr()` and through `pyspark.sql.functions`. Any other raises
 `UNRESOLVED_ROUTINE`. This page is generated: `UPDATE_MANUAL=1 cargo test manual` rewrites it.
+
+Where they differ from Spark's:
+
+- Regular expressions are Java's. These are refused by name: a lookbehind whose length varies, a
+  backreference that ignores case or precedes the end of its group, and Unicode blocks. A pattern
+  that backtracks ten million times on one value is an error.
+- The `xpath` functions refuse a document with a DTD or an undeclared prefix, and a path with a
+  prefix, a variable, the `namespace` axis, `id`, `lang` or `namespace-uri`. A CDATA section is one
+  text node with the text around it.
+- Sketches have Apache DataSketches' binary forms, so Spark reads ours and we read Spark's. The
+  bytes need not be equal, a Theta sketch's `lgNomEntries` is at least 5, and
+  `kll_sketch_to_string` words its summary differently.
 ";
 
 fn page() -> String {
