@@ -13,7 +13,7 @@ Where they differ from Spark's:
 
 - Regular expressions are Java's. These are refused by name: a lookbehind whose length varies, a
   backreference that ignores case or precedes the end of its group, and Unicode blocks. A pattern
-  that backtracks ten million times on one value is an error.
+  that backtracks a million times on one value is an error.
 - The `xpath` functions refuse a document with a DTD or an undeclared prefix, and a path with a
   prefix, a variable, the `namespace` axis, `id`, `lang` or `namespace-uri`. A CDATA section is one
   text node with the text around it.

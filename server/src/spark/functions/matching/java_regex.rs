@@ -12,7 +12,7 @@ use parking_lot::RwLock;
 use super::rewrite::{Group, rewrite};
 use crate::error::{Error, Result};
 
-const MOST_BACKTRACKS: usize = 10_000_000;
+const MOST_BACKTRACKS: usize = 1_000_000;
 const MOST_CACHED: usize = 64;
 
 /// The patterns that one use of a function has met, each compiled once.
