@@ -135,6 +135,10 @@ impl Execution {
         let last = match status::catch_panic(work).await {
             Ok(Some(Ok(last))) => Ok(last),
             Ok(Some(Err(error))) | Err(error) if !operation.cancel.is_cancelled() => Err(error),
+            _ if self.query.job.get().is_some_and(|job| job.scope.has_sent_commit()) => {
+                let message = "The write was interrupted during COMMIT, so its outcome is unknown: it is either whole or absent.";
+                Err(Error::plain(Class::Spark, message).with_sql_state("08007"))
+            }
             _ => Err(Error::new(Class::Spark, "OPERATION_CANCELED", "The operation was canceled.")
                 .with_sql_state("HY008")),
         };

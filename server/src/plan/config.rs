@@ -6,7 +6,7 @@ use parking_lot::RwLock;
 
 use crate::error::{Class, Error, Result};
 use crate::spark::settings::Settings;
-use crate::spark::zone::Zone;
+use crate::spark::zone::{Zone, machine_zone};
 
 const ANSI: &str = "spark.sql.ansi.enabled";
 const CASE_SENSITIVE: &str = "spark.sql.caseSensitive";
@@ -133,23 +133,13 @@ impl Config {
 }
 
 fn default(key: &str) -> Option<String> {
+    // As in Spark, a session starts in the time zone of the server's machine.
     if key == TIME_ZONE {
         return Some(machine_zone().to_owned());
     }
     let choices = CHOICES.iter().map(|(key, default, _)| (*key, *default));
     let mut all = choices.chain(FIXED.iter().chain(DEFAULTS).copied());
     all.find(|(known, _)| *known == key).map(|(_, default)| default.to_owned())
-}
-
-/// As in Spark, a session starts in the time zone of the server's machine.
-fn machine_zone() -> &'static str {
-    static ZONE: std::sync::LazyLock<String> = std::sync::LazyLock::new(|| {
-        let linked = || Some(std::fs::read_link("/etc/localtime").ok()?.to_str()?.to_owned());
-        let name = std::env::var("TZ").ok().or_else(linked).unwrap_or_default();
-        let name = name.rsplit("zoneinfo/").next().unwrap_or_default().trim_start_matches(':');
-        if name.parse::<Zone>().is_ok() { name } else { "UTC" }.to_owned()
-    });
-    &ZONE
 }
 
 fn check(key: &str, value: &str) -> Result<()> {

@@ -4,7 +4,8 @@ use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock};
 
 use arrow::array::RecordBatch;
-use futures::stream::BoxStream;
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 use sparkgres_proto as pb;
 use sparkgres_proto::execute_plan_response::ObservedMetrics;
@@ -14,9 +15,11 @@ use super::Session;
 use super::resolver::Resolver;
 use super::stage::Observer;
 use crate::error::{Error, Result};
-use crate::postgres::Scope;
+use crate::postgres::{SERIALIZATION_FAILURE, Scope};
 use crate::spark::settings::Settings;
 use crate::spark::types::Field;
+
+const MAX_ATTEMPTS: usize = 10;
 
 /// A result. Its columns match `fields` by position, and are in the engine's Arrow form.
 pub struct Rows {
@@ -53,8 +56,28 @@ impl Job {
         self.spark_sql.get().map(String::as_str)
     }
 
+    /// A query whose table is replaced beneath its snapshot starts again, if no row has left.
     pub async fn run(&self, relation: pb::Relation) -> Result<Rows> {
-        self.resolve(true, move |resolver| resolver.run(resolver.relation(&relation)?)).await
+        let relation = Arc::new(relation);
+        for _ in 1..MAX_ATTEMPTS {
+            match self.first_rows(relation.clone()).await {
+                Err(error) if error.sql_state() == Some(SERIALIZATION_FAILURE) => {
+                    self.observers.lock().clear();
+                    self.scope.finish_reading().await;
+                }
+                outcome => return outcome,
+            }
+        }
+        self.first_rows(relation).await
+    }
+
+    async fn first_rows(&self, relation: Arc<pb::Relation>) -> Result<Rows> {
+        let mut rows =
+            self.resolve(true, move |resolver| resolver.run(resolver.relation(&relation)?)).await?;
+        let Some(first) = rows.batches.try_next().await? else {
+            return Ok(Rows { batches: stream::empty().boxed(), ..rows });
+        };
+        Ok(Rows { batches: stream::iter([Ok(first)]).chain(rows.batches).boxed(), ..rows })
     }
 
     /// A SQL command returns the relation that stands for its result.

@@ -6,6 +6,8 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use datafusion::execution::SessionState;
+use rand::SeedableRng;
+use rand::rngs::StdRng;
 
 use super::catalog::{Environment, TableName, ViewMap};
 use super::frame::{Column, Frame};
@@ -38,6 +40,7 @@ pub struct Resolver<'a> {
     pub observed: RefCell<HashSet<i64>>,
     /// The size that each computed column has once the columns that it uses are inlined.
     pub inlined_sizes: RefCell<HashMap<Arc<str>, usize>>,
+    pub seeds: RefCell<StdRng>,
     columns_made: Cell<u64>,
     input_rows: Cell<usize>,
 }
@@ -56,6 +59,7 @@ impl<'a> Resolver<'a> {
             tables_used: RefCell::default(),
             observed: RefCell::default(),
             inlined_sizes: RefCell::default(),
+            seeds: StdRng::seed_from_u64(rand::random()).into(),
             columns_made: Cell::new(0),
             input_rows: Cell::new(0),
         }

@@ -14,6 +14,7 @@ mod pushdown;
 mod scan;
 mod scope;
 mod sql;
+pub mod wall_clock;
 pub mod write;
 
 use std::collections::BTreeMap;
@@ -27,7 +28,7 @@ pub use self::options::reach;
 pub use self::pool::Databases;
 pub use self::pushdown::push_down;
 pub use self::scan::sampled;
-pub use self::scope::Scope;
+pub use self::scope::{SERIALIZATION_FAILURE, Scope};
 use crate::error::{Error, Result};
 use crate::spark::settings::Settings;
 use crate::spark::types::{Field, Type};
@@ -51,6 +52,8 @@ pub struct Source {
     pub fields: Vec<Field>,
     /// Its schema is the Arrow form of `fields`.
     pub provider: Arc<dyn TableProvider>,
+    /// Whether each column needs [`wall_clock::instants`].
+    pub shifted: Vec<bool>,
 }
 
 /// Checks the options and reads the source's columns from PostgreSQL.
@@ -65,8 +68,14 @@ pub async fn open(scope: &Arc<Scope>, request: ReadRequest) -> Result<Source> {
     if let Some(Type::Struct(given)) = &request.schema {
         check_schema(given, &fields, scope.settings())?;
     }
+    let is_shifted = |column: &Arc<catalog::Column>| {
+        wall_clock::needs_shift()
+            && matches!(column.pg.kind, catalog::Kind::Timestamp | catalog::Kind::Time)
+            && column.ty.contains(&|ty| *ty == Type::Timestamp)
+    };
+    let shifted = relation.columns.iter().map(is_shifted).collect();
     let table = scan::Table::new(Arc::clone(scope), options, relation)?;
-    Ok(Source { fields, provider: Arc::new(table) })
+    Ok(Source { fields, provider: Arc::new(table), shifted })
 }
 
 /// As in Spark, `.schema()` may only repeat what the database says.

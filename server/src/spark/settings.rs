@@ -17,6 +17,8 @@ pub struct Settings {
     pub zone: Zone,
     /// When the query began, in microseconds since 1970.
     pub now: i64,
+    /// For a random function that is given no seed. Each call has its own.
+    pub seed: i64,
 }
 
 impl Settings {
@@ -46,6 +48,7 @@ impl Default for Settings {
             prefer_ntz: false,
             last_map_key_wins: false,
             zone: Zone::UTC,
+            seed: rand::random(),
             now: chrono::Utc::now().timestamp_micros(),
         }
     }

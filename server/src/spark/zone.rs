@@ -66,6 +66,16 @@ impl Zone {
     }
 }
 
+/// The name of this machine's time zone: `TZ`, or else the system's.
+pub fn machine_zone() -> &'static str {
+    static NAME: std::sync::LazyLock<String> = std::sync::LazyLock::new(|| {
+        let name = std::env::var("TZ").ok().or_else(|| iana_time_zone::get_timezone().ok());
+        let name = name.as_deref().map(|name| name.trim_start_matches(':'));
+        name.filter(|name| name.parse::<Zone>().is_ok()).unwrap_or("UTC").to_owned()
+    });
+    &NAME
+}
+
 /// A time within the zone tables that has the same offset as the one given.
 fn tabulated(micros: i64) -> NaiveDateTime {
     let Some(time) = DateTime::from_timestamp_micros(micros).map(|time| time.naive_utc()) else {

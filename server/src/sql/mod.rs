@@ -65,8 +65,21 @@ pub fn parse_expression(text: &str) -> Result<Parsed> {
     })
 }
 
-pub fn parse_statement(text: &str) -> Result<Statement> {
-    Parser::whole(text, |parser| {
+pub fn parse_statement(message: &pb::Sql) -> Result<Statement> {
+    use pb::expression::literal::LiteralType;
+    use pb::parameter::Key;
+    let named =
+        message.named_arguments.iter().map(|(name, value)| (Key::Name(name.clone()), value));
+    let positional = (0..).map(Key::Position).zip(&message.pos_arguments);
+    let strings = named.chain(positional).filter_map(|(key, value)| {
+        let pb::expression::ExprType::Literal(literal) = value.expr_type.as_ref()? else {
+            return None;
+        };
+        let LiteralType::String(text) = literal.literal_type.as_ref()? else { return None };
+        Some((key, text.clone()))
+    });
+    Parser::whole(&message.query, |parser| {
+        parser.strings = strings.collect();
         let statement = parser.statement()?;
         while parser.eat(";") {}
         Ok(statement)

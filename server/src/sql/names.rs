@@ -2,6 +2,10 @@
 
 use itertools::Itertools;
 
+use sparkgres_proto::Parameter;
+use sparkgres_proto::expression::literal::LiteralType;
+use sparkgres_proto::expression::{ExprType, Literal};
+
 use super::lexer::Kind;
 use super::parser::Parser;
 use crate::error::{Error, Result};
@@ -49,10 +53,21 @@ impl Parser<'_> {
     /// Stops ahead of a closing `.*`.
     pub fn dotted_name(&mut self) -> Result<Vec<String>> {
         if self.eat("IDENTIFIER (") {
-            if self.peek().kind != Kind::Text || !self.ahead(1).is(")") {
-                return Err(Error::unsupported("IDENTIFIER() of anything but a string literal"));
-            }
-            let text = self.string()?;
+            let text = match self.expression()?.expr_type {
+                Some(ExprType::Literal(Literal {
+                    literal_type: Some(LiteralType::String(text)),
+                    ..
+                })) => Some(text),
+                Some(ExprType::Parameter(Parameter { key: Some(key) })) => self
+                    .strings
+                    .iter()
+                    .find(|(known, _)| *known == key)
+                    .map(|(_, text)| text.clone()),
+                _ => None,
+            };
+            let text = text.ok_or_else(|| {
+                Error::unsupported("IDENTIFIER() of anything but a string literal or parameter")
+            })?;
             self.expect(")")?;
             return Parser::whole(&text, Parser::name_parts);
         }

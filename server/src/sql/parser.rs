@@ -25,6 +25,8 @@ pub struct Parser<'a> {
     /// The index of each `?`.
     pub markers: Vec<usize>,
     pub subqueries: Vec<pb::Relation>,
+    /// The parameters that are strings, which `IDENTIFIER()` may turn into names.
+    pub strings: Vec<(pb::parameter::Key, String)>,
     /// Where the innermost SELECT starts, whose WINDOW clause is in scope.
     pub select_start: Option<usize>,
     depth: usize,
@@ -73,6 +75,7 @@ impl<'a> Parser<'a> {
             closers,
             markers,
             subqueries: Vec::new(),
+            strings: Vec::new(),
             select_start: None,
             depth: 0,
             height: 0,

@@ -10,19 +10,23 @@ use super::*;
 use crate::error::Error;
 use crate::spark::types::Type;
 
+fn statement(text: &str) -> Result<Statement> {
+    parse_statement(&pb::Sql { query: text.to_owned(), ..Default::default() })
+}
+
 fn expression(text: &str) -> pb::Expression {
     parse_expression(text).unwrap().expression
 }
 
 fn query(text: &str) -> pb::Relation {
-    match parse_statement(text).unwrap() {
+    match statement(text).unwrap() {
         Statement::Query(query) => query,
         _ => panic!("{text} is no query"),
     }
 }
 
 fn failure(text: &str) -> Error {
-    parse_statement(text).err().unwrap_or_else(|| panic!("{text} parses"))
+    statement(text).err().unwrap_or_else(|| panic!("{text} parses"))
 }
 
 #[test]
@@ -159,7 +163,7 @@ proptest! {
         )
     ) {
         let text: String = pieces.iter().flat_map(|(piece, gap)| [piece, gap.as_str()]).collect();
-        let errors = [parse_statement(&text).err(), parse_expression(&text).err()];
+        let errors = [statement(&text).err(), parse_expression(&text).err()];
         for error in errors.iter().flatten() {
             prop_assert!(error.condition().is_some(), "{text}: {error}");
         }

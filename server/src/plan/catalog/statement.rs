@@ -22,7 +22,7 @@ use crate::sql::{Statement, parse_statement};
 
 impl Resolver<'_> {
     pub fn sql(&self, message: &pb::Sql) -> Result<Frame> {
-        self.statement(message, self.parse(&message.query)?)
+        self.statement(message, self.parse(message)?)
     }
 
     /// A query is checked now and run later, from the relation that the client gets back. Any other
@@ -40,7 +40,7 @@ impl Resolver<'_> {
             _ => &relation,
         };
         match relation::kind(root)? {
-            RelType::Sql(text) if !matches!(self.parse(&text.query)?, Statement::Query(_)) => {
+            RelType::Sql(text) if !matches!(self.parse(text)?, Statement::Query(_)) => {
                 let frame = self.relation(&relation)?;
                 local_relation(&frame.fields(), &self.collect(frame)?)
             }
@@ -48,8 +48,9 @@ impl Resolver<'_> {
         }
     }
 
-    fn parse(&self, text: &str) -> Result<Statement> {
-        let statement = parse_statement(text)?;
+    fn parse(&self, message: &pb::Sql) -> Result<Statement> {
+        let text = &message.query;
+        let statement = parse_statement(message)?;
         if matches!(statement, Statement::Query(_) | Statement::Insert { .. }) {
             self.job.spark_sql.get_or_init(|| text.to_owned());
         }

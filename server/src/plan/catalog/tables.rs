@@ -5,6 +5,8 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use itertools::Itertools;
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
 use sparkgres_proto as pb;
 use sparkgres_proto::parameter::Key;
 use sparkgres_proto::relation::RelType;
@@ -39,6 +41,8 @@ enum Table {
         definition: pb::with::Table,
         recursive: bool,
         environment: Environment,
+        /// Makes its random functions give every use of it the same rows.
+        seed: u64,
     },
     /// What the last round of a recursive query gave.
     Rows(Vec<Field>, Vec<Vec<Value>>),
@@ -63,8 +67,12 @@ impl Resolver<'_> {
         if let Some(table) = environment.tables.iter().rev().find(is_named) {
             let frame = match &table.1 {
                 Table::Rows(fields, rows) => self.rows(fields.clone(), rows)?,
-                Table::Query { definition, recursive, environment } => {
-                    self.within(environment.clone(), || self.common_table(definition, *recursive))?
+                Table::Query { definition, recursive, environment, seed } => {
+                    let seeds = self.seeds.replace(StdRng::seed_from_u64(*seed));
+                    let frame = self
+                        .within(environment.clone(), || self.common_table(definition, *recursive));
+                    self.seeds.replace(seeds);
+                    frame?
                 }
             };
             return Ok(frame.qualified(name.into()));
@@ -98,7 +106,9 @@ impl Resolver<'_> {
         let mut environment = self.environment.borrow().clone();
         for definition in tables {
             let name = definition.name.clone();
-            let table = Table::Query { definition, recursive, environment: environment.clone() };
+            let seed = self.seeds.borrow_mut().random();
+            let table =
+                Table::Query { definition, recursive, environment: environment.clone(), seed };
             environment.tables.push(Rc::new((name, table)));
         }
         self.within(environment, resolve)

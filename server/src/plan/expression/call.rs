@@ -1,6 +1,7 @@
 //! Calls of functions and operators.
 
 use datafusion::logical_expr::Expr;
+use rand::Rng;
 use sparkgres_proto as pb;
 use sparkgres_proto::expression::{ExprType, LambdaFunction};
 
@@ -10,6 +11,7 @@ use crate::plan::frame::substitute;
 use crate::plan::resolver::{Resolver, required};
 use crate::spark::functions::{self, Call, Kind, Lambda};
 use crate::spark::padding;
+use crate::spark::settings::Settings;
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
 use crate::spark::value::Value;
@@ -88,7 +90,8 @@ impl Resolver<'_> {
         };
         let mut values = self.arguments(&name, arguments, names)?;
         padding::pad(&name, &mut values, |expr| self.char_width(expr, names.frame))?;
-        let mut call = Call::new(&name, values, self.settings);
+        let settings = Settings { seed: self.seeds.borrow_mut().random(), ..*self.settings };
+        let mut call = Call::new(&name, values, &settings);
         call.distinct = distinct;
         call.bind_lambda = Some(&bind);
         let mut filter = None;

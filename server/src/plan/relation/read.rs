@@ -66,7 +66,17 @@ impl Resolver<'_> {
         let request = ReadRequest { format, options, predicates, schema };
         let table = self.wait(postgres::open(&self.job.scope, request))?;
         self.expect_large_input();
-        self.scan("postgres", table.fields, table.provider)
+        let frame = self.scan("postgres", table.fields, table.provider)?;
+        let outputs =
+            frame.columns.iter().zip(table.shifted).map(|(column, shifted)| match shifted {
+                true => (
+                    self.column(column.field.clone()),
+                    postgres::wall_clock::instants(column.expr()),
+                ),
+                false => (column.clone(), column.expr()),
+            });
+        let outputs = outputs.collect();
+        frame.project(outputs)
     }
 
     /// A frame over a table whose columns are these fields, by position.

@@ -13,7 +13,7 @@ use super::{Operator, Partitions};
 use crate::error::Result;
 use crate::plan::frame::{Column, Frame, contains, substitute};
 use crate::plan::resolver::Resolver;
-use crate::spark::functions::position::{ROW_BITS, is_position};
+use crate::spark::functions::position::{ROW_BITS, is_position, is_row_number};
 use crate::spark::types::{self, Type};
 
 impl Resolver<'_> {
@@ -34,6 +34,10 @@ impl Resolver<'_> {
         let asking: Vec<_> = exprs.into_iter().filter(|expr| contains(expr, is_position)).collect();
         if asking.is_empty() {
             return Ok(frame);
+        }
+        // A seeded sample or an id must go to the same row in every action.
+        if asking.iter().any(|expr| contains(expr, is_row_number)) {
+            self.job.scope.keep_order_stable();
         }
         let (frame, column) = self.number_rows(frame)?;
         for expr in asking {

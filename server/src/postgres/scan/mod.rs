@@ -54,6 +54,7 @@ impl Opened {
     ) -> Result<(Split, Option<usize>)> {
         let Self { scope, options, .. } = self;
         let most = options.max_connections.unwrap_or(threads.max(2)).min(scope.connection_cap());
+        let most = if scope.keeps_order_stable() { 1 } else { most };
         let mut connection = scope.borrow(options).await?;
         let estimate =
             catalog::estimate(&mut connection, select, divisible.filter(|_| most > 1)).await?;

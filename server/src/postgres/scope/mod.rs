@@ -15,6 +15,7 @@ mod writer;
 use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -23,7 +24,7 @@ use tokio_util::task::TaskTracker;
 
 use self::anchor::Anchor;
 use self::report::Report;
-pub use self::rewrite::check_not_rewritten;
+pub use self::rewrite::{SERIALIZATION_FAILURE, check_not_rewritten};
 use self::share::Share;
 pub use self::share::{Lease, Need};
 pub use self::stall::{Deferred, Flow};
@@ -54,6 +55,8 @@ pub struct Scope {
     stop_reading: Mutex<CancellationToken>,
     writers: Gauge,
     report: Mutex<Report>,
+    stable_order: AtomicBool,
+    committing: AtomicBool,
 }
 
 impl Scope {
@@ -76,11 +79,31 @@ impl Scope {
             stop_reading: Mutex::default(),
             writers: Gauge::default(),
             report: Mutex::default(),
+            stable_order: AtomicBool::new(false),
+            committing: AtomicBool::new(false),
         })
     }
 
     pub(super) fn settings(&self) -> &Settings {
         &self.settings
+    }
+
+    /// Makes scans give their rows in the same order each time, for a query that numbers them.
+    pub fn keep_order_stable(&self) {
+        self.stable_order.store(true, Ordering::SeqCst);
+    }
+
+    pub(super) fn keeps_order_stable(&self) -> bool {
+        self.stable_order.load(Ordering::SeqCst)
+    }
+
+    pub(super) fn begin_commit(&self) {
+        self.committing.store(true, Ordering::SeqCst);
+    }
+
+    /// Whether a write has sent COMMIT, after which cancelling it proves nothing.
+    pub fn has_sent_commit(&self) -> bool {
+        self.committing.load(Ordering::SeqCst)
     }
 
     pub(super) fn flow(&self) -> &Flow {
@@ -144,6 +167,7 @@ impl Scope {
             login: &options.login,
             timeout: options.query_timeout,
             labelling: self.labelling(&options.login, "LOCAL"),
+            stable_order: self.keeps_order_stable(),
             waiting: &self.flow.waiting,
             transactions: &self.transactions,
         };
@@ -193,6 +217,7 @@ struct Request<'a> {
     login: &'a Arc<Login>,
     timeout: Option<Duration>,
     labelling: String,
+    stable_order: bool,
     waiting: &'a Gauge,
     transactions: &'a TaskTracker,
 }

@@ -4,7 +4,7 @@
 use crate::error::{Class, Error, Result};
 use crate::postgres::connection::Connection;
 
-const SERIALIZATION_FAILURE: &str = "40001";
+pub const SERIALIZATION_FAILURE: &str = "40001";
 /// The tables that this transaction has locked, and whose file is not the one that `pg_class` names
 /// under the snapshot. The functions see the present. Numbers below 16384 are PostgreSQL's own.
 const REWRITTEN: &str = "\

@@ -171,6 +171,10 @@ async fn begin(
         None => "; SELECT pg_catalog.pg_export_snapshot()".to_owned(),
     };
     sql += "; SET LOCAL extra_float_digits = 3; SET LOCAL idle_in_transaction_session_timeout = 0";
+    if request.stable_order {
+        sql +=
+            "; SET LOCAL synchronize_seqscans = off; SET LOCAL max_parallel_workers_per_gather = 0";
+    }
     sql += &format!("; {}", request.labelling);
     sql += match kept {
         // Cancelling a statement must not end the transaction that holds the snapshot.

@@ -24,6 +24,7 @@ pub async fn commit(scope: &Arc<Scope>, mut writer: Writer) -> Result<()> {
         return Err(Error::internal("The transaction has no id."));
     };
     writer.set_query_timeout(None);
+    scope.begin_commit();
     let cause = match writer.query("COMMIT").await {
         Ok(_) => return Ok(()),
         Err(refusal) if !writer.is_broken() => return Err(refusal),

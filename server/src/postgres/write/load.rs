@@ -1,6 +1,7 @@
 //! Getting rows into a table: by COPY where that does what INSERT would, and otherwise by COPY into
 //! a `stage` and one `INSERT ... SELECT`.
 
+use arrow::array::RecordBatch;
 use bytes::Bytes;
 use futures::TryStreamExt;
 use itertools::Itertools;
@@ -13,6 +14,7 @@ use crate::error::Result;
 use crate::postgres::codec::encode::{CopyFormat, Destination, RowEncoder};
 use crate::postgres::connection::Connection;
 use crate::postgres::sql::Ident;
+use crate::postgres::wall_clock;
 
 pub struct Load<'a> {
     pub table: &'a Table,
@@ -56,6 +58,7 @@ impl<'a> Load<'a> {
         batches: Batches,
     ) -> Result<u64> {
         let (table, names) = (self.table, self.names().join(", "));
+        let batches = self.on_wall_clock(batches);
         if self.is_direct() {
             let (into, freeze) = (format!("{table} ({names})"), is_new && self.can_freeze());
             return copy(connection, &into, freeze, &self.encoder, batches).await;
@@ -87,6 +90,25 @@ impl<'a> Load<'a> {
     /// Whether each value is sent in its column's own type.
     pub fn is_converted(&self) -> bool {
         self.columns.iter().zip(&self.encoder.columns).all(|(a, b)| a.type_name == b.type_name)
+    }
+
+    fn on_wall_clock(&self, batches: Batches) -> Batches {
+        let shifted = self.columns.iter().map(|column| column.is_wall_clock()).collect_vec();
+        if !wall_clock::needs_shift() || !shifted.contains(&true) {
+            return batches;
+        }
+        Box::pin(batches.and_then(move |batch| {
+            let columns = batch.columns().iter().zip(&shifted);
+            let columns =
+                columns.map(
+                    |(array, shift)| {
+                        if *shift { wall_clock::readings(array) } else { array.clone() }
+                    },
+                );
+            std::future::ready(
+                RecordBatch::try_new(batch.schema(), columns.collect()).map_err(Into::into),
+            )
+        }))
     }
 
     fn is_direct(&self) -> bool {

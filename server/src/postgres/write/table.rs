@@ -91,6 +91,11 @@ pub fn not_found(name: &str) -> Error {
 }
 
 impl Column {
+    /// Whether it holds a date or time with no zone.
+    pub fn is_wall_clock(&self) -> bool {
+        [Oid::TIMESTAMP, Oid::DATE, Oid::TIME].iter().any(|ty| ty.oid() == self.base_oid)
+    }
+
     pub fn layout(&self) -> Layout {
         let scalar = match Oid::from_oid(self.base_oid) {
             Some(ty) => scalar(&ty),

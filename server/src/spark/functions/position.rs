@@ -13,6 +13,8 @@ use crate::spark::types::Type;
 pub const ROW_BITS: i64 = 33;
 
 const MARKER: &str = "row_position";
+/// A position of which only the partition is used.
+const PARTITION_MARKER: &str = "row_partition";
 pub const FILE_NAME: &str = "input_file_name";
 
 pub const FUNCTIONS: &[Function] = &[
@@ -27,20 +29,30 @@ pub const FUNCTIONS: &[Function] = &[
     }),
     Function::scalar("spark_partition_id", 0..=0, |call| {
         call.named("SPARK_PARTITION_ID()");
-        let partition = position().expr / lit(1_i64 << ROW_BITS);
+        let partition = marker(PARTITION_MARKER).expr / lit(1_i64 << ROW_BITS);
         Ok(Typed::new(cast(partition, Type::Int.arrow()), Type::Int, false))
     }),
 ];
 
 /// Stands for the row's position, until the resolver puts a column in its place.
 pub fn position() -> Typed {
+    marker(MARKER)
+}
+
+fn marker(name: &str) -> Typed {
     let misplaced = |_: &_| {
         let message = "A function that differs from row to row cannot be used in this place.";
         Err(Error::analysis("INVALID_NON_DETERMINISTIC_EXPRESSIONS", message))
     };
-    Kernel::arrays(MARKER, Type::Long, misplaced).volatile().call([])
+    Kernel::arrays(name, Type::Long, misplaced).volatile().call([])
 }
 
 pub fn is_position(expr: &Expr) -> bool {
+    is_row_number(expr)
+        || matches!(expr, Expr::ScalarFunction(call) if call.name() == PARTITION_MARKER)
+}
+
+/// Whether the expression is a position whose row number counts.
+pub fn is_row_number(expr: &Expr) -> bool {
     matches!(expr, Expr::ScalarFunction(call) if call.name() == MARKER)
 }

@@ -43,7 +43,7 @@ const STRIDE: i64 = 4096;
 
 pub fn seed(call: &Call, index: usize) -> Result<i64> {
     match call.args.get(index).map(|arg| &arg.ty) {
-        None => Ok(rand::random()),
+        None => Ok(call.settings.seed),
         Some(Type::Byte | Type::Short | Type::Int | Type::Long | Type::Null) => {
             let seed = call.constant(index).map_err(|_| {
                 let message = format!("The seed of `{}` must be a constant.", call.name);
