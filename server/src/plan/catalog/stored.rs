@@ -24,7 +24,7 @@ impl TableName {
             [CONNECTION, "dbtable", "query", "table", "tableschema"].contains(&&*key.to_lowercase())
         };
         if let Some(key) = added.keys().find(chooses_table) {
-            let table = quote(&self.parts());
+            let table = quote(self.parts());
             return Err(Error::invalid(format!("The option `{key}` does not go with {table}.")));
         }
         let own = [
