@@ -82,5 +82,5 @@ def test_a_view_over_jdbc_never_shows_its_password(spark, pg, jdbc):
 def test_ids_and_samples_go_to_the_same_rows_each_time(large):
     numbered = large.withColumn("id", F.monotonically_increasing_id())
     assert numbered.filter("n <> id + 1").count() == 0
-    first, second = (large.sample(0.01, seed=5).collect() for _ in range(2))
+    first, second = (large.sample(fraction=0.01, seed=5).collect() for _ in range(2))
     assert first == second

@@ -16,7 +16,10 @@ SWITCHES = ["Predicate", "Aggregate", "Limit", "Offset", "Join"]
 @pytest.fixture(scope="module")
 def tpch(postgres):
     tools = virtualenv(TPCH_PACKAGES)
-    with postgres.create_database("tpch") as pg, Dataset(pg, tools, scale=0.1) as dataset:
+    with postgres.create_database("tpch") as pg, Dataset(pg, tools, scale=0.01) as dataset:
+        # At this scale no order is large enough for query 18.
+        large = "SELECT min(l_orderkey) FROM lineitem WHERE l_linenumber = 7"
+        pg.execute(f"UPDATE lineitem SET l_quantity = 50 WHERE l_orderkey = ({large})")
         yield dataset
 
 
