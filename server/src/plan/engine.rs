@@ -13,6 +13,7 @@ use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use datafusion::prelude::SessionConfig;
 
 use super::catalog::Views;
+use super::signed_zero::sort_zeros_together;
 use super::stage::StagePlanner;
 use crate::access::Access;
 use crate::error::Result;
@@ -37,6 +38,8 @@ impl Engine {
         let options = config.options_mut();
         // Rows stay in the partition that read them, as `spark_partition_id` and order expect.
         options.optimizer.enable_round_robin_repartition = false;
+        // DataFusion's limited aggregation can panic on NULL keys.
+        options.optimizer.enable_topk_aggregation = false;
         // The resolver tracks nullability itself, so DataFusion's two views of it may differ.
         options.execution.skip_physical_aggregate_schema_check = true;
         let runtime = memory.runtime(options)?;
@@ -72,7 +75,8 @@ impl QueryPlanner for Planner {
         session: &dyn Session,
     ) -> datafusion::error::Result<Arc<dyn ExecutionPlan>> {
         let planner = DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(StagePlanner)]);
-        let physical = planner.create_physical_plan(&short_circuit(plan.clone())?, session).await?;
+        let plan = sort_zeros_together(short_circuit(plan.clone())?)?;
+        let physical = planner.create_physical_plan(&plan, session).await?;
         memory::bound(physical, self.memory_limit)
     }
 }

@@ -19,6 +19,7 @@ mod lineage;
 mod relation;
 mod resolver;
 mod session;
+mod signed_zero;
 mod stage;
 mod subquery;
 mod uploads;

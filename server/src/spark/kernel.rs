@@ -24,6 +24,7 @@ pub struct Kernel {
     key: String,
     ty: Type,
     signature: Signature,
+    arguments: Vec<Type>,
     body: Box<Body>,
 }
 
@@ -47,7 +48,14 @@ impl Kernel {
         body: impl Fn(&[ColumnarValue], usize) -> Result<ArrayRef> + Send + Sync + 'static,
     ) -> Self {
         let signature = Signature::user_defined(Volatility::Immutable);
-        Self { name: name.to_owned(), key: String::new(), ty, signature, body: Box::new(body) }
+        Self {
+            name: name.to_owned(),
+            key: String::new(),
+            ty,
+            signature,
+            arguments: Vec::new(),
+            body: Box::new(body),
+        }
     }
 
     /// A kernel over one row at a time, NULLs included.
@@ -99,9 +107,10 @@ impl Kernel {
     }
 
     /// The result may be NULL when an argument may.
-    pub fn call(self, args: impl IntoIterator<Item = Typed>) -> Typed {
-        let (exprs, nullable): (Vec<_>, Vec<_>) =
-            args.into_iter().map(|arg| (arg.expr, arg.nullable)).unzip();
+    pub fn call(mut self, args: impl IntoIterator<Item = Typed>) -> Typed {
+        let (exprs, nullable): (Vec<_>, Vec<_>);
+        (exprs, nullable, self.arguments) =
+            args.into_iter().map(|arg| (arg.expr, arg.nullable, arg.ty)).collect();
         let ty = self.ty.clone();
         Typed::new(ScalarUDF::new_from_impl(self).call(exprs), ty, nullable.contains(&true))
     }
@@ -141,8 +150,14 @@ impl ScalarUDFImpl for Kernel {
 
     fn invoke_with_args(
         &self,
-        call: ScalarFunctionArgs,
+        mut call: ScalarFunctionArgs,
     ) -> datafusion::error::Result<ColumnarValue> {
+        // The optimizer tries a predicate on a NULL of no type, to see whether it rejects NULLs.
+        for (arg, ty) in call.args.iter_mut().zip(&self.arguments) {
+            if arg.data_type().is_null() {
+                *arg = ScalarValue::try_new_null(&ty.arrow())?.into();
+            }
+        }
         let constant = self.signature.volatility == Volatility::Immutable
             && call.number_rows > 0
             && call.args.iter().all(|arg| matches!(arg, ColumnarValue::Scalar(_)));
