@@ -8,6 +8,9 @@ use datafusion::catalog::Session;
 use datafusion::execution::context::QueryPlanner;
 use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::LogicalPlan;
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
+use datafusion::physical_optimizer::projection_pushdown::ProjectionPushdown;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use datafusion::prelude::SessionConfig;
@@ -43,8 +46,12 @@ impl Engine {
         // The resolver tracks nullability itself, so DataFusion's two views of it may differ.
         options.execution.skip_physical_aggregate_schema_check = true;
         let runtime = memory.runtime(options)?;
+        // This rule may compute a column before a filter, and so fail on a row that the filter drops.
+        let mut rules = PhysicalOptimizer::new().rules;
+        rules.retain(|rule| rule.name() != ProjectionPushdown::new().name());
         let state = |config| {
             SessionStateBuilder::new()
+                .with_physical_optimizer_rules(rules.clone())
                 .with_config(config)
                 .with_runtime_env(runtime.clone())
                 .with_query_planner(Arc::new(Planner { memory_limit: memory.limit }))
