@@ -28,3 +28,9 @@ def eventually(holds: Callable[[], object]) -> None:
         if time.monotonic() > deadline:
             raise AssertionError("The condition never held.")
         time.sleep(0.02)
+
+
+def statements(frame: DataFrame) -> list[str]:
+    """The SQL that `explain()` shows."""
+    lines = (line.strip() for line in explained(frame).splitlines())
+    return [line for line in lines if line.startswith(("SELECT ", "WITH "))]

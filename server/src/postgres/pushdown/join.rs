@@ -8,7 +8,7 @@ use itertools::Itertools;
 use super::expression::Risk;
 use super::operand::Operand;
 use super::part::{Builder, Grouping, Part, Pushed, SKIPS_FAILURES, require};
-use crate::postgres::sql::{FromItem, Join, Op, Select, Sql};
+use crate::postgres::sql::{FromItem, Join, Literal, Op, Select, Sql};
 use crate::spark::types::Type;
 
 /// One input of a join, with its half of each pair of keys.
@@ -45,7 +45,10 @@ impl Builder {
         let pairs = self.keys(&mut left)?.into_iter().zip(self.keys(&mut right)?).collect_vec();
         let beside = Some((&**right.plan.schema(), &right.part.columns[..]));
         let on = self.translate(&mut left.part, left.plan.schema(), beside, |translator| {
-            let equalities = pairs.iter().map(|(a, b)| equal(a, b, null_safe));
+            let equalities = pairs.iter().map(|(a, b)| match kind == Full || null_safe {
+                true => equal(a, b, null_safe),
+                false => self.probing(b, a).or_else(|| self.probing(a, b)).or(equal(a, b, false)),
+            });
             let others = join.filter.iter().flat_map(split_conjunction);
             equalities.chain(others.map(|it| Some(translator.operand(it)?.sql))).collect()
         })?;
@@ -62,10 +65,11 @@ impl Builder {
             select.filters.extend(conditions);
             Sql::Exists(Box::new(select))
         };
+        let utf8 = part.source.relation.server.utf8;
         match kind {
             LeftSemi => part.select.filters.push(exists(on)),
             LeftAnti => part.select.filters.push(exists(on).negated()),
-            _ => part.columns.extend(Operand::computed(exists(on), &Type::Boolean, true)),
+            _ => part.columns.extend(Operand::computed(exists(on), &Type::Boolean, utf8)),
         }
         // NOT IN is never true beside a NULL. PostgreSQL's own can take quadratic time.
         if join.null_aware {
@@ -99,6 +103,20 @@ impl Builder {
         })
     }
 
+    /// An equality of dates or timestamps that an index on the first can serve.
+    fn probing(&self, indexed: &Operand, other: &Operand) -> Option<Sql> {
+        let ends = indexed.ends().filter(|_| indexed.indexed && indexed.form == other.form)?;
+        self.may_probe.set(true);
+        let branch = |(end, infinity): (Literal, &str)| {
+            let infinity = indexed.derived(Sql::Star)?.column.select(Literal::text(infinity).into());
+            Some((other.value().op(Op::Eq, end), infinity))
+        };
+        let branches = ends.into_iter().zip(["-infinity", "infinity"]).map(branch);
+        let twin = Sql::Case(branches.collect::<Option<_>>()?, Box::new(Literal::Null.into()));
+        let [finite, infinite] = [other.value(), twin].map(|it| indexed.stored().op(Op::Eq, it));
+        self.probes.then(|| finite.or(infinite))
+    }
+
     /// Moves the equalities with a grouping's keys beneath it, so that an index can find the few
     /// groups that are needed. Correlated aggregates arrive as such joins.
     fn correlate<'a>(&self, left: &mut Side, mut right: Side<'a>) -> Pushed<Side<'a>> {
@@ -110,8 +128,8 @@ impl Builder {
         for (at, (outer, inner)) in pairs.enumerate().rev() {
             let is_key = right.part.select.group_by.contains(&inner.sql);
             let Some(equality) = inner.versus(Op::Eq, &outer).filter(|_| is_key) else { continue };
-            self.may_be_lateral.set(true);
-            if self.lateral {
+            self.may_probe.set(true);
+            if self.probes {
                 right.part.select.filters.push(equality);
                 left.keys.remove(at);
                 right.keys.remove(at);

@@ -32,7 +32,7 @@ use self::order::LOSES_ORDER;
 use self::part::{Builder, Part, Pushed, require};
 use super::options::Partitioning;
 use super::scan::{Fallback, Statement, Table};
-use super::sql::Select;
+use super::sql::{FromItem, Select};
 use crate::error::Result;
 
 /// The bytes that a value of no fixed size is taken to have.
@@ -57,7 +57,7 @@ fn rewrite(plan: LogicalPlan, kept: Option<&str>, state: &SessionState) -> Resul
         let source = provider_as_source(Arc::new(Table { note, ..table }));
         return Ok(LogicalPlan::TableScan(TableScan { source, ..scan.clone() }));
     }
-    let mut reason = None;
+    let (plan, mut reason) = (order::projection_last(&plan).unwrap_or(plan), None);
     if let Some(step) = worthwhile(&plan) {
         match statement(&plan, state)? {
             Ok(statement) => return Statement { note, ..statement }.into_plan(plan.schema()),
@@ -119,7 +119,7 @@ fn whole(builder: &Builder, plan: &LogicalPlan) -> Pushed<(Part, Select)> {
     if !picks(plan) {
         part.allowed("pushDownPredicate", |options| options.push_filters)?;
         // The engine finishes aggregates faster than PostgreSQL would.
-        require(!part.held, "it has few rows to compute")?;
+        require(!part.held, "the engine finishes these rows sooner")?;
     }
     let automatic = matches!(part.source.options.partitioning, Partitioning::Automatic);
     require(automatic || !part.is_scan(), "the source has partitions of its own")?;
@@ -133,7 +133,7 @@ fn statement(plan: &LogicalPlan, state: &SessionState) -> Result<Pushed<Statemen
         Ok(form) => vec![form],
         Err(why) => return Ok(Err(why)),
     };
-    if builder.may_be_lateral.get() {
+    if builder.may_probe.get() {
         forms.extend(whole(&Builder::new(true), plan));
     }
     let (part, select) = &forms[0];
@@ -156,7 +156,7 @@ fn statement(plan: &LogicalPlan, state: &SessionState) -> Result<Pushed<Statemen
     let (part, select) = forms.swap_remove(position);
     let fallback = || Arc::new(Fallback { plan: plan.clone(), state: state.clone() });
     Ok(Ok(Statement {
-        divisible: part.is_scan() && matches!(select.from, super::sql::FromItem::Aliased(..)),
+        divisible: part.is_scan() && matches!(select.from, FromItem::Aliased(..)),
         columns: part.columns.into_iter().map(|it| (it.column, it.pending)).collect(),
         fallback: (part.risk > Risk::None).then(fallback),
         schema: Arc::clone(plan.schema().inner()),

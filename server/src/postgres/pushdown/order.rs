@@ -1,11 +1,18 @@
 //! ORDER BY, LIMIT and OFFSET.
 
-use datafusion::logical_expr::{self as df, FetchType, SkipType};
+use std::sync::Arc;
+
+use datafusion::common::tree_node::TreeNode;
+use datafusion::logical_expr::{self as df, Expr, FetchType, LogicalPlan, SkipType};
 
 use super::expression::Risk;
 use super::operand::Operand;
 use super::part::{Builder, MOST_COLUMNS, Part, Pushed, SKIPS_FAILURES, require};
 use crate::postgres::sql::{FromItem, Literal, Op, Select, SortKey, Sql};
+
+/// Common functions that have no exact form in PostgreSQL, and that fail on no value.
+const NEVER_FAIL: &str = "upper ucase lower lcase initcap trim ltrim rtrim btrim replace translate \
+    concat_ws reverse md5 sha1 sha2 hash xxhash64 sqrt exp ln log10 get_json_object to_json struct";
 
 /// A value to sort by, and Spark's direction for it.
 type Key<'a> = (Operand, &'a df::SortExpr);
@@ -17,6 +24,29 @@ fn sort_key((value, order): &Key) -> SortKey {
 
 fn count(rows: usize) -> Pushed<i64> {
     rows.try_into().map_err(|_| "the number of rows is too large".to_owned())
+}
+
+/// Moves a top N beneath a projection that passes its keys on, if no row could make that fail.
+pub fn projection_last(plan: &LogicalPlan) -> Option<LogicalPlan> {
+    let LogicalPlan::Sort(sort @ df::Sort { fetch: Some(_), .. }) = plan else { return None };
+    let LogicalPlan::Projection(projection) = &*sort.input else { return None };
+    let calls = |test: fn(&str) -> bool| {
+        let is_call = |node: &Expr| Ok(matches!(node, Expr::ScalarFunction(f) if test(f.name())));
+        projection.expr.iter().any(|expr| expr.exists(is_call).unwrap_or(true))
+    };
+    if !calls(|_| true) || calls(|own| !NEVER_FAIL.split(' ').any(|name| name == own)) {
+        return None;
+    }
+    let key = |order: &df::SortExpr| {
+        let at = projection.schema.maybe_index_of_column(order.expr.try_as_col()?)?;
+        let below = projection.expr.get(at)?.clone().unalias();
+        below.try_as_col().is_some().then(|| order.with_expr(below))
+    };
+    let expr = sort.expr.iter().map(key).collect::<Option<_>>()?;
+    let top = df::Sort { expr, input: Arc::clone(&projection.input), fetch: sort.fetch };
+    let mut projection = projection.clone();
+    projection.input = Arc::new(LogicalPlan::Sort(top));
+    Some(LogicalPlan::Projection(projection))
 }
 
 impl Builder {

@@ -61,10 +61,10 @@ pub struct Part {
 pub struct Builder {
     aliases: Cell<usize>,
     levels: Cell<usize>,
-    /// Whether a grouping that is joined on its keys is computed for each row that joins it.
-    pub lateral: bool,
-    /// Whether there was such a grouping.
-    pub may_be_lateral: Cell<bool>,
+    /// Whether joins take the forms that probe an index for each row, and that cannot be hashed.
+    pub probes: bool,
+    /// Whether some join has such a form.
+    pub may_probe: Cell<bool>,
 }
 
 pub fn require(holds: bool, otherwise: &str) -> Pushed<()> {
@@ -118,8 +118,8 @@ impl Part {
 }
 
 impl Builder {
-    pub fn new(lateral: bool) -> Self {
-        Self { lateral, ..Self::default() }
+    pub fn new(probes: bool) -> Self {
+        Self { probes, ..Self::default() }
     }
 
     pub fn alias(&self) -> Alias {

@@ -50,10 +50,16 @@ impl Statement {
         Ok(LogicalPlan::TableScan(scan))
     }
 
+    /// What a column is called between the scan and its finishing. The plan's names may repeat.
+    fn name(&self, position: usize) -> String {
+        let own = self.schema.fields().get(position).map_or("", |field| field.name());
+        format!("{own}.{position}")
+    }
+
     async fn read(&self, threads: usize) -> Result<ScanExec> {
         let columns = self.columns.iter().map(|(column, _)| Arc::clone(column)).collect_vec();
         let field = |(at, column): (usize, &Arc<Column>)| {
-            Field::new(at.to_string(), column.ty.arrow(), true)
+            Field::new(self.name(at), column.ty.arrow(), true)
         };
         let schema = Arc::new(Schema::new(columns.iter().enumerate().map(field).collect_vec()));
         let (split, rows) = match self.rows.filter(|_| !self.divisible) {
@@ -100,7 +106,7 @@ impl TableProvider for Statement {
         let mut outputs = Vec::new();
         for (at, ((_, pending), field)) in self.columns.iter().zip(self.schema.fields()).enumerate()
         {
-            let value = pending.iter().fold(ident(at.to_string()), |value, f| f.call(vec![value]));
+            let value = pending.iter().fold(ident(self.name(at)), |value, f| f.call(vec![value]));
             let value = value.cast_to(field.data_type(), &decoded)?;
             outputs.push((state.create_physical_expr(value, &decoded)?, field.name().clone()));
         }
