@@ -175,6 +175,9 @@ async fn begin(
         sql +=
             "; SET LOCAL synchronize_seqscans = off; SET LOCAL max_parallel_workers_per_gather = 0";
     }
+    // At PostgreSQL's default threshold, compiling a statement takes longer than it saves.
+    sql += "; SELECT pg_catalog.set_config('jit_above_cost', '1e7', true) \
+            WHERE pg_catalog.current_setting('jit_above_cost') = '100000'";
     sql += &format!("; {}", request.labelling);
     sql += match kept {
         // Cancelling a statement must not end the transaction that holds the snapshot.
