@@ -137,8 +137,8 @@ def test_each_option_keeps_its_step_in_the_engine(read, big):
 
 
 def test_postgresql_draws_a_sample_only_when_asked(pg, read, big):
-    assert "TABLESAMPLE" not in explained(big.sample(0.1, seed=3))
-    sample = read(dbtable="big", pushDownTableSample="true").sample(0.1, seed=3).select("id")
+    assert "TABLESAMPLE" not in explained(big.sample(False, 0.1, 3))
+    sample = read(dbtable="big", pushDownTableSample="true").sample(False, 0.1, 3).select("id")
     drawn = pg.execute("SELECT id FROM big TABLESAMPLE BERNOULLI (10) REPEATABLE (3)").fetchall()
     assert sorted(sample.collect()) == sorted(drawn)
     assert sample.count() == len(drawn)

@@ -31,14 +31,20 @@ impl Builder {
             Inner => left.part.grouping == Grouping::ByColumns && right.part.is_plain(),
             kind => matches!(kind, Right | RightSemi | RightAnti | RightMark),
         };
-        let kind = if swapped { join.join_type.swap() } else { join.join_type };
+        let mut kind = if swapped { join.join_type.swap() } else { join.join_type };
         if swapped {
             (left, right) = (right, left);
         }
         left.part = self.joinable(left.part, kind == Full, kind == Full);
         let null_safe = join.null_equality == NullEquality::NullEqualsNull;
-        if matches!(kind, Inner | Left) && !null_safe {
-            right = self.correlate(&mut left, right)?;
+        let mut shown = usize::MAX;
+        if kind != Full && !join.null_aware {
+            let at_most_one;
+            (right, at_most_one) = self.correlate(&mut left, right, null_safe)?;
+            // PostgreSQL may place a join anywhere, but tests EXISTS only where all it uses is known.
+            if at_most_one && kind == LeftSemi {
+                (kind, shown) = (Inner, left.part.columns.len());
+            }
         }
         right.part = self.joinable(right.part, matches!(kind, Left | Full), kind == Full);
 
@@ -58,7 +64,9 @@ impl Builder {
         require(kind != Full || !pairs.is_empty(), "PostgreSQL needs an equality for a full join")?;
         (part.work, part.held, part.lost_order) = (part.work + other.work, false, false);
         if matches!(kind, Inner | Left | Full) {
-            return Ok(side_by_side(part, other, kind, on, swapped));
+            let mut both = side_by_side(part, other, kind, on, swapped && shown == usize::MAX);
+            both.columns.truncate(shown);
+            return Ok(both);
         }
         let exists = |conditions: Vec<Sql>| {
             let mut select = Select { columns: Vec::new(), ..other.select.clone() };
@@ -108,7 +116,8 @@ impl Builder {
         let ends = indexed.ends().filter(|_| indexed.indexed && indexed.form == other.form)?;
         self.may_probe.set(true);
         let branch = |(end, infinity): (Literal, &str)| {
-            let infinity = indexed.derived(Sql::Star)?.column.select(Literal::text(infinity).into());
+            let infinity =
+                indexed.derived(Sql::Star)?.column.select(Literal::text(infinity).into());
             Some((other.value().op(Op::Eq, end), infinity))
         };
         let branches = ends.into_iter().zip(["-infinity", "infinity"]).map(branch);
@@ -118,25 +127,33 @@ impl Builder {
     }
 
     /// Moves the equalities with a grouping's keys beneath it, so that an index can find the few
-    /// groups that are needed. Correlated aggregates arrive as such joins.
-    fn correlate<'a>(&self, left: &mut Side, mut right: Side<'a>) -> Pushed<Side<'a>> {
+    /// groups that are needed. Correlated aggregates arrive as such joins. Also tells whether that
+    /// leaves at most one group for a row.
+    fn correlate<'a>(
+        &self,
+        left: &mut Side,
+        mut right: Side<'a>,
+        null_safe: bool,
+    ) -> Pushed<(Side<'a>, bool)> {
         if right.part.grouping != Grouping::ByColumns || right.part.select.is_sliced() {
-            return Ok(right);
+            return Ok((right, false));
         }
         let pairs = self.keys(left)?.into_iter().zip(self.keys(&mut right)?);
-        let mut moved = false;
+        let mut moved = Vec::new();
         for (at, (outer, inner)) in pairs.enumerate().rev() {
-            let is_key = right.part.select.group_by.contains(&inner.sql);
+            let plain = !null_safe || inner.not_null || outer.not_null;
+            let is_key = plain && right.part.select.group_by.contains(&inner.sql);
             let Some(equality) = inner.versus(Op::Eq, &outer).filter(|_| is_key) else { continue };
             self.may_probe.set(true);
             if self.probes {
                 right.part.select.filters.push(equality);
                 left.keys.remove(at);
                 right.keys.remove(at);
-                moved = true;
+                moved.push(inner.sql);
             }
         }
-        Ok(Side { part: self.nest(right.part, moved), ..right })
+        let at_most_one = right.part.select.group_by.iter().all(|key| moved.contains(key));
+        Ok((Side { part: self.nest(right.part, !moved.is_empty()), ..right }, at_most_one))
     }
 
     pub fn union(&self, union: &df::Union) -> Pushed<Part> {

@@ -181,7 +181,8 @@ impl fmt::Display for Select {
         if let Some(prefix) = &self.prefix {
             write!(f, "{prefix} ")?;
         }
-        write!(f, "SELECT {} FROM {}", self.columns.iter().format(", "), self.from)?;
+        let space = if self.columns.is_empty() { "" } else { " " };
+        write!(f, "SELECT{space}{} FROM {}", self.columns.iter().format(", "), self.from)?;
         clause(f, "WHERE", self.filters.iter().map(Term), " AND ")?;
         clause(f, "GROUP BY", self.group_by.iter(), ", ")?;
         clause(f, "HAVING", self.having.iter().map(Term), " AND ")?;
