@@ -218,7 +218,10 @@ class Generator:
     def link(self, near: Scope, far: Scope) -> str:
         family = self.rng.choice([f for f in near if f in far])
         op = self.rng.choice(["=", "=", "=", "=", "<=>", "<"])
-        return f"{self.value(near, family, 1)} {op} {self.value(far, family, 1)}"
+        left, right = self.value(near, family, 1), self.value(far, family, 1)
+        # Columns of one type match most often, and are compared as they are stored.
+        twins = [name for name in far[family] if name.split(".")[-1] == left.split(".")[-1]]
+        return f"{left} {op} {twins[0] if twins and self.chance(0.7) else right}"
 
     def subquery(self, outer: Scope) -> str:
         (table, inner), family = self.table(), self.rng.choice(list(outer))
@@ -252,7 +255,8 @@ class Generator:
 
     def select(self, families: list[str], depth: int, top: bool) -> tuple[str, bool]:
         source, scope = self.source(depth)
-        tests = [self.condition(scope)] if self.chance(0.4) else []
+        either = (self.condition(scope) for _ in range(self.rng.randint(1, 3)))
+        tests = [f"({' OR '.join(either)})"] if self.chance(0.4) else []
         tests += [self.subquery(scope)] if self.chance(0.12) else []
         limited, tail = self.chance(0.35), ""
         if self.chance(0.6 if top else 0.35):
