@@ -32,7 +32,9 @@ def test_random_queries_answer_the_same_pushed_or_not(pg, jdbc, server, connect)
             assert got == want, case
         if seed % 5 == 0:
             plan = explained(pushed.sql(query.text))
-            assert "PostgreSQL reports" not in plan, f"{case}\n{plan}"
+            # PostgreSQL may turn a statement down only for a constant that fails.
+            refusal = re.search("PostgreSQL reports: (?!.*(range|overflow|zero|convert))", plan)
+            assert not refusal, f"{case}\n{plan}"
             assert " AS t1" not in explained(kept.sql(query.text)), case
             whole += " AS t1" in plan
     assert whole > QUERIES / 5 / 2

@@ -110,6 +110,25 @@ def test_a_small_frame_sends_its_keys(start_server, connect, jdbc, big, schema, 
     assert large.join(small, small.columns, "anti").count() == 19998
 
 
+def test_a_file_or_a_cached_frame_sends_its_keys(start_server, connect, jdbc, big, tmp_path):
+    server = start_server("--log-level", "debug")
+    spark = connect(server)
+    large = spark.read.format("jdbc").options(**jdbc, dbtable="big").load()
+    (tmp_path / "keys.csv").write_text("".join(f"{n}\n" for n in range(11, 5000, 10)))
+    assert large.join(spark.read.csv(str(tmp_path), schema="id int"), "id").count() == 499
+    assert '"id" IN (11, 21, 31, ' in server.log()
+    cached = large.filter("i < 3").select((F.col("i") * 100).alias("id")).cache()
+    both = large.join(large.select("id", F.col("i").alias("twin")), "id")
+    assert sorted(row.twin for row in both.join(cached, "id").collect()) == [100, 200]
+    assert re.search(r'JOIN big .*"id" IN \(100, 200\)', server.log())
+
+
+def test_a_top_n_is_pushed_beneath_a_function_that_stays(big):
+    frame = big.select("id", F.upper("m")).orderBy(F.desc("id")).limit(2)
+    assert statements(frame)[0].endswith('ORDER BY t1."id" DESC LIMIT 2')
+    assert frame.collect() == [(20000, "SAD"), (19999, "SAD")]
+
+
 def test_a_join_that_multiplies_rows_stays_in_the_engine(big):
     frame = big.select("m", "id").join(big.select("m", "i"), "m")
     assert "the join stays in the engine: scanning is cheaper" in explained(frame)

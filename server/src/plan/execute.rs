@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
+use datafusion::execution::TaskContext;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream, execute_stream_partitioned};
 use futures::stream::BoxStream;
@@ -14,6 +15,10 @@ use super::{Rows, stage};
 use crate::error::{Error, Result};
 use crate::postgres;
 use crate::spark::value::Value;
+
+/// Up to these sizes, a join gives its small side's keys to the scan of its large side as a list.
+const MOST_KEYS: usize = 10_000;
+const MOST_KEY_BYTES: usize = 1 << 20;
 
 impl Resolver<'_> {
     pub fn optimize(&self, frame: &Frame) -> Result<LogicalPlan> {
@@ -28,9 +33,17 @@ impl Resolver<'_> {
         self.wait(self.state().query_planner().create_physical_plan(optimized, self.state()))
     }
 
+    fn context(&self) -> Arc<TaskContext> {
+        let mut config = self.state().config().clone();
+        let options = &mut config.options_mut().optimizer;
+        options.hash_join_inlist_pushdown_max_distinct_values = MOST_KEYS;
+        options.hash_join_inlist_pushdown_max_size = MOST_KEY_BYTES;
+        Arc::new(TaskContext::from(self.state()).with_session_config(config))
+    }
+
     pub fn run(&self, frame: Frame) -> Result<Rows> {
         let plan = stage::gather(self.physical(&self.optimize(&frame)?)?)?;
-        let batches = execute_stream(plan, self.state().task_ctx())?.map_err(Error::from).boxed();
+        let batches = execute_stream(plan, self.context())?.map_err(Error::from).boxed();
         Ok(Rows { fields: frame.fields(), batches })
     }
 
@@ -40,8 +53,7 @@ impl Resolver<'_> {
         frame: &Frame,
     ) -> Result<Vec<BoxStream<'static, Result<RecordBatch>>>> {
         let plan = self.physical(&self.optimize_plan(&frame.output()?)?)?;
-        let streams =
-            execute_stream_partitioned(stage::keep_order(plan)?, self.state().task_ctx())?;
+        let streams = execute_stream_partitioned(stage::keep_order(plan)?, self.context())?;
         Ok(streams.into_iter().map(|stream| stream.map_err(Error::from).boxed()).collect())
     }
 

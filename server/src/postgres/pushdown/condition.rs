@@ -25,7 +25,16 @@ pub fn condition(filter: &Expr, source: &Opened, alias: Option<Alias>) -> Option
         let sql = alias.map_or_else(|| Sql::Column(name.clone()), |t| Sql::Field(t, name.clone()));
         Some(Operand::new(sql, column, source.relation.server.utf8))
     };
-    let translator = Translator::new(source, &column, None);
+    condition_on(filter, source, &column)
+}
+
+/// The same for columns that `column` finds.
+pub fn condition_on(
+    filter: &Expr,
+    source: &Opened,
+    column: &dyn Fn(&PlanColumn) -> Option<Operand>,
+) -> Option<Condition> {
+    let translator = Translator::new(source, column, None);
     source.options.push_filters.then(|| rows_where(filter, true, &translator)).flatten()
 }
 

@@ -48,11 +48,11 @@ pub async fn choose(
         }
     };
     let priced = plans.iter().zip(selects).collect_vec();
-    let Some((pushed, scans)) = priced.split_at_checked(statements.len()) else {
+    let (pushed, scans) = priced.split_at(statements.len().min(priced.len()));
+    let best = pushed.iter().enumerate().min_by(|a, b| a.1.0.cost.total_cmp(&b.1.0.cost));
+    let Some((position, (plan, select))) = best else {
         return Ok(Err("PostgreSQL's plan for it is too deep to judge".to_owned()));
     };
-    let best = pushed.iter().enumerate().min_by(|a, b| a.1.0.cost.total_cmp(&b.1.0.cost));
-    let Some((position, (plan, select))) = best else { return Ok(Err(String::new())) };
 
     let connections = options.max_connections.unwrap_or(threads).min(scope.connection_cap());
     let connections = connections.max(1) as f64;

@@ -26,8 +26,9 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::{Expr, LogicalPlan, TableScan};
 use itertools::Itertools;
 
-pub use self::condition::{Condition, condition};
+pub use self::condition::{Condition, condition, condition_on};
 use self::expression::Risk;
+pub use self::operand::Operand;
 use self::order::LOSES_ORDER;
 use self::part::{Builder, Part, Pushed, require};
 use super::options::Partitioning;
@@ -99,15 +100,16 @@ fn width(schema: &DFSchema) -> usize {
     schema.fields().iter().map(|field| width(field.data_type())).sum()
 }
 
-/// Whether a projection only picks columns.
-fn picks(plan: &LogicalPlan) -> bool {
+/// Whether this is a projection that does more than pick columns.
+fn computes(plan: &LogicalPlan) -> bool {
     let is_column = |expr: &Expr| match expr {
         Expr::Alias(alias) => matches!(*alias.expr, Expr::Column(_)),
         other => matches!(other, Expr::Column(_)),
     };
-    !matches!(plan, LogicalPlan::Projection(own) if !own.expr.iter().all(is_column))
+    matches!(plan, LogicalPlan::Projection(own) if !own.expr.iter().all(is_column))
 }
 
+/// The part and its statement, if the plan may end in PostgreSQL at this step.
 fn whole(builder: &Builder, plan: &LogicalPlan) -> Pushed<(Part, Select)> {
     let part = builder.part(plan)?;
     require(!part.lost_order, LOSES_ORDER)?;
@@ -116,7 +118,7 @@ fn whole(builder: &Builder, plan: &LogicalPlan) -> Pushed<(Part, Select)> {
         part.risk == Risk::None || part.held,
         "it may fail, which only the engine does as Spark",
     )?;
-    if !picks(plan) {
+    if computes(plan) {
         part.allowed("pushDownPredicate", |options| options.push_filters)?;
         // The engine finishes aggregates faster than PostgreSQL would.
         require(!part.held, "the engine finishes these rows sooner")?;
@@ -157,7 +159,8 @@ fn statement(plan: &LogicalPlan, state: &SessionState) -> Result<Pushed<Statemen
     let fallback = || Arc::new(Fallback { plan: plan.clone(), state: state.clone() });
     Ok(Ok(Statement {
         divisible: part.is_scan() && matches!(select.from, FromItem::Aliased(..)),
-        columns: part.columns.into_iter().map(|it| (it.column, it.pending)).collect(),
+        is_plain: part.is_plain(),
+        columns: part.columns,
         fallback: (part.risk > Risk::None).then(fallback),
         schema: Arc::clone(plan.schema().inner()),
         source: part.source,

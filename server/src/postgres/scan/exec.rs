@@ -178,9 +178,9 @@ impl ExecutionPlan for ScanExec {
         let filters = offered.parent_filters.iter().map(|parent| Arc::clone(&parent.filter));
         let mut keys: Vec<_> = filters.filter(|it| it.is::<DynamicFilterPhysicalExpr>()).collect();
         let outcome = FilterPushdownPropagation::all_unsupported(offered);
-        let Scan { source, computes, select, .. } = &*self.scan;
+        let Scan { source, operands, .. } = &*self.scan;
         let allowed = source.options.push_join && source.options.push_filters;
-        if keys.is_empty() || !allowed || *computes || select.is_sliced() {
+        if keys.is_empty() || !allowed || operands.is_empty() {
             return Ok(outcome);
         }
         keys.extend(self.keys.iter().cloned());

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use datafusion::common::ScalarValue;
+use datafusion::common::{Column as PlanColumn, ScalarValue};
 use datafusion::logical_expr::{Expr, Operator, binary_expr, cast, ident, lit};
 use datafusion::physical_expr::expressions::{
     BinaryExpr, CastExpr, Column, DynamicFilterPhysicalExpr, InListExpr, Literal,
@@ -13,8 +13,7 @@ use itertools::Itertools;
 
 use super::reader::Scan;
 use super::split::Split;
-use crate::postgres::catalog::Index;
-use crate::postgres::pushdown::condition;
+use crate::postgres::pushdown::condition_on;
 
 /// The filters only save work, so whatever has no SQL form is left out.
 pub fn narrowed(scan: &Scan, filters: &[Arc<dyn PhysicalExpr>]) -> Scan {
@@ -22,13 +21,13 @@ pub fn narrowed(scan: &Scan, filters: &[Arc<dyn PhysicalExpr>]) -> Scan {
     let published = published.filter_map(|filter| filter.current().ok()).collect_vec();
     let tests = published.iter().flat_map(split_conjunction).flat_map(|test| tests(scan, test));
     let (lists, bounds): (Vec<_>, Vec<_>) = tests.partition(|test| matches!(test, Expr::InList(_)));
+    let operand =
+        |column: &PlanColumn| scan.operands.get(scan.schema.index_of(&column.name).ok()?).cloned();
     let mut narrowed = scan.clone();
     for test in if lists.is_empty() { &bounds } else { &lists } {
-        let Some(condition) = condition(test, &scan.source, None) else { continue };
+        let Some(condition) = condition_on(test, &scan.source, &operand) else { continue };
         narrowed.select.filters.push(condition.sql);
-        let indexed = scan.columns.iter().any(|column| {
-            column.index > Index::None && test.column_refs().iter().any(|it| it.name == column.name)
-        });
+        let indexed = test.column_refs().into_iter().filter_map(operand).any(|key| key.indexed);
         // One statement through the index beats one for each range of pages.
         if let (Split::Pages { ranges, .. }, true) =
             (&mut narrowed.split, indexed && !lists.is_empty())
@@ -74,7 +73,7 @@ fn key(scan: &Scan, expr: &Arc<dyn PhysicalExpr>) -> Option<Expr> {
     if let Some(widened) = expr.downcast_ref::<CastExpr>() {
         return Some(cast(key(scan, widened.expr())?, widened.cast_type().clone()));
     }
-    Some(ident(&scan.columns.get(expr.downcast_ref::<Column>()?.index())?.name))
+    Some(ident(scan.schema.fields().get(expr.downcast_ref::<Column>()?.index())?.name()))
 }
 
 fn constant(expr: &Arc<dyn PhysicalExpr>) -> Option<ScalarValue> {

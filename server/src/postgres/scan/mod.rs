@@ -30,7 +30,7 @@ use self::split::Split;
 pub use self::statement::Statement;
 use super::catalog::{self, Column, Index, Relation};
 use super::options::ReadOptions;
-use super::pushdown::{self, Condition};
+use super::pushdown::{self, Condition, Operand};
 use super::scope::Scope;
 use super::sql::{FromItem, Op, Select, Sql};
 use crate::error::{Error, Result};
@@ -152,7 +152,10 @@ impl Table {
             source.divide(&select, divisible, threads).await?
         };
         let split = self.requested.clone().unwrap_or(split);
-        let scan = Scan { source, columns, computes: false, schema, select, split };
+        let utf8 = source.relation.server.utf8;
+        let operands = columns.iter().filter(|_| !select.is_sliced());
+        let operands = operands.map(|it| Operand::new(Sql::column(&it.name), it, utf8)).collect();
+        let scan = Scan { source, columns, computes: false, operands, schema, select, split };
         Ok(ScanExec::new(scan, rows, self.note.clone()))
     }
 }

@@ -16,6 +16,7 @@ use crate::error::{Class, Error, Result};
 use crate::postgres::catalog::Column;
 use crate::postgres::codec::{Encoding, RowDecoder};
 use crate::postgres::connection::Described;
+use crate::postgres::pushdown::Operand;
 use crate::postgres::scope::{Lease, Need, check_not_rewritten};
 use crate::postgres::sql::Select;
 
@@ -33,6 +34,8 @@ pub struct Scan {
     pub columns: Vec<Arc<Column>>,
     /// Whether the statement does more than choose columns and rows of the source.
     pub computes: bool,
+    /// The columns as more conditions would name them. Empty if it can take no more.
+    pub operands: Vec<Operand>,
     pub schema: SchemaRef,
     pub select: Select,
     pub split: Split,

@@ -9,7 +9,7 @@ use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::{DFSchema, DFSchemaRef};
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::{
-    Expr, ExprSchemable, LogicalPlan, ScalarUDF, TableScanBuilder, TableType, ident,
+    Expr, ExprSchemable, LogicalPlan, TableScanBuilder, TableType, ident,
 };
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::projection::ProjectionExec;
@@ -22,13 +22,15 @@ use super::reader::Scan;
 use super::split::Split;
 use crate::error::Result;
 use crate::postgres::catalog::Column;
+use crate::postgres::pushdown::Operand;
 use crate::postgres::sql::Select;
 
 pub struct Statement {
     pub source: Arc<Opened>,
     pub select: Select,
-    /// How each is read, and a function that the engine then applies.
-    pub columns: Vec<(Arc<Column>, Option<Arc<ScalarUDF>>)>,
+    pub columns: Vec<Operand>,
+    /// Whether it takes more conditions as it stands: it neither groups nor limits.
+    pub is_plain: bool,
     pub schema: SchemaRef,
     /// `None` if PostgreSQL has not been asked yet.
     pub rows: Option<usize>,
@@ -57,7 +59,7 @@ impl Statement {
     }
 
     async fn read(&self, threads: usize) -> Result<ScanExec> {
-        let columns = self.columns.iter().map(|(column, _)| Arc::clone(column)).collect_vec();
+        let columns = self.columns.iter().map(|it| Arc::clone(&it.column)).collect_vec();
         let field = |(at, column): (usize, &Arc<Column>)| {
             Field::new(self.name(at), column.ty.arrow(), true)
         };
@@ -70,7 +72,8 @@ impl Statement {
             }
         };
         let (source, select) = (Arc::clone(&self.source), self.select.clone());
-        let scan = Scan { source, columns, computes: true, schema, select, split };
+        let operands = if self.is_plain { self.columns.clone() } else { Vec::new() };
+        let scan = Scan { source, columns, computes: true, operands, schema, select, split };
         Ok(ScanExec::new(scan, rows, self.note.clone()))
     }
 }
@@ -104,7 +107,8 @@ impl TableProvider for Statement {
             Arc::new(self.source.scope.unless_cancelled(read).await?);
         let decoded = DFSchema::try_from(scan.schema())?;
         let mut outputs = Vec::new();
-        for (at, ((_, pending), field)) in self.columns.iter().zip(self.schema.fields()).enumerate()
+        for (at, (Operand { pending, .. }, field)) in
+            self.columns.iter().zip(self.schema.fields()).enumerate()
         {
             let value = pending.iter().fold(ident(self.name(at)), |value, f| f.call(vec![value]));
             let value = value.cast_to(field.data_type(), &decoded)?;
