@@ -59,7 +59,9 @@ def rows_touched(pg, statement):
         own = rows * node["Actual Loops"] if "Relation Name" in node else 0
         return own + sum(map(touched, node.get("Plans", [])))
 
-    return touched(pg.execute(f"EXPLAIN (ANALYZE, FORMAT JSON) {statement}").fetchone()[0][0]["Plan"])
+    return touched(
+        pg.execute(f"EXPLAIN (ANALYZE, FORMAT JSON) {statement}").fetchone()[0][0]["Plan"]
+    )
 
 
 def test_indexes_serve_a_top_n_in_each_direction(pg, big):

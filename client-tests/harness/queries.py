@@ -16,7 +16,22 @@ ZONES = ["UTC", "America/New_York", "+05:30"]
 TABLES = {"a": 40, "b": 12}
 
 UUID = "a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11"
-WORDS = ["a", "A", "B", "b", "", "ab", "ab ", "é", "5%_", "b\\s", "o'k", "ok", "\U0001f600", "\uffee"]
+WORDS = [
+    "a",
+    "A",
+    "B",
+    "b",
+    "",
+    "ab",
+    "ab ",
+    "é",
+    "5%_",
+    "b\\s",
+    "o'k",
+    "ok",
+    "\U0001f600",
+    "\uffee",
+]
 TIMES = ["2024-03-10 07:30", "2024-03-10", "1969-12-31 23:59:59.999999", "2021-01-03 23:00"]
 ENDLESS = ["infinity", "-infinity", "9999-12-31", "12000-01-01", "0001-01-02", "0044-03-15 BC"]
 HALVES = ["0.0000000000000000005", "-0.0000000000000000005", "0.0000000000000000004", "1.5", "0"]
@@ -197,7 +212,10 @@ class Generator:
         if depth == 0 or kind == "table":
             return self.table()
         if kind == "join":
-            (left, near), (right, far) = self.source(depth - 1), self.source(0 if self.chance(0.6) else 1)
+            (left, near), (right, far) = (
+                self.source(depth - 1),
+                self.source(0 if self.chance(0.6) else 1),
+            )
             both = {f: near.get(f, []) + far.get(f, []) for f in FAMILIES if f in near or f in far}
             on = self.link(near, far)
             if self.chance(0.3):
