@@ -38,7 +38,7 @@ pub struct Environment {
 
 enum Table {
     Query {
-        definition: pb::with::Table,
+        definition: Box<pb::with::Table>,
         recursive: bool,
         environment: Environment,
         /// Makes its random functions give every use of it the same rows.
@@ -104,7 +104,7 @@ impl Resolver<'_> {
         resolve: impl FnOnce() -> T,
     ) -> T {
         let mut environment = self.environment.borrow().clone();
-        for definition in tables {
+        for definition in tables.map(Box::new) {
             let name = definition.name.clone();
             let seed = self.seeds.borrow_mut().random();
             let table =
