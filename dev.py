@@ -4,6 +4,7 @@
   dev.py demo [--keep]        build, start PostgreSQL with sample data, and read it from PySpark
   dev.py test [ARGS]          run the linters and every test; ARGS go to pytest
   dev.py pytest [ARGS]        run only the client tests
+  dev.py benchmark [ARGS]     measure sparkgres beside Spark, DuckDB and others
   dev.py load [--seconds N]   run the load test: 32 clients for 5 minutes
   dev.py record GROUP ...     record Apache Spark's answers to a group of cases
   dev.py python [ARGS]        run a script of your own, with PySpark installed
@@ -26,6 +27,7 @@ COMMANDS = {
     "demo": ["-u", "-m", "harness.demo"],
     "test": ["-m", "harness.checks"],
     "pytest": ["-m", "pytest", "-c", str(CLIENT_TESTS / "pytest.ini")],
+    "benchmark": ["-u", "-m", "benchmark"],
     "load": ["-u", "-m", "load"],
     "record": ["-m", "harness.record"],
     "python": [],
@@ -60,6 +62,8 @@ def main() -> None:
     if os.environ.get("CI") == "true":
         # CI starts from a new clone each time, and a cold build takes minutes.
         os.environ.setdefault("CARGO_TARGET_DIR", str(CACHE / "target"))
+    # gRPC's fork handlers can crash the child that starts PostgreSQL as another user.
+    os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
     os.environ["PYTHONPATH"] = str(CLIENT_TESTS)
     os.execv(python, [str(python), *COMMANDS[command], *arguments])
 

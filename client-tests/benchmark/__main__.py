@@ -26,7 +26,7 @@ def absolute(text: str) -> Path:
 
 
 def parse_options() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(prog="dev.py python -m benchmark", description=__doc__)
+    parser = argparse.ArgumentParser(prog="dev.py benchmark", description=__doc__)
     add = parser.add_argument
     for flag, names in (("--engines", list(ENGINES)), ("--workloads", list(WORKLOADS))):
         listed = f"some of {', '.join(names)} (default: all)"
