@@ -84,6 +84,10 @@ pub struct Flags {
     #[arg(long, env = "SPARKGRES_DRAIN_TIMEOUT", value_name = "SECONDS", default_value = "25")]
     pub drain_timeout: u32,
 
+    /// Stop when this process ends; it must be the server's parent
+    #[arg(long, env = "SPARKGRES_PARENT_PID", value_name = "PID")]
+    pub parent_pid: Option<u32>,
+
     /// What to log to standard error: off, error, warn, info, debug or trace
     #[arg(long, env = "SPARKGRES_LOG_LEVEL", value_name = "LEVEL", default_value = "info")]
     pub log_level: LevelFilter,

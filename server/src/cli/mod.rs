@@ -1,6 +1,9 @@
 //! The command line: flags, logs and the runtime.
 
+mod completions;
 mod flags;
+mod health;
+mod parent;
 mod serve;
 
 use std::error::Error;
@@ -25,12 +28,23 @@ const SPARE_THREADS: usize = 512;
 #[command(name = "sparkgres", version)]
 pub enum Command {
     /// Serve Spark Connect, and print the sc:// URL to give to PySpark
-    Serve(Flags),
+    Serve(Box<Flags>),
+    /// Exit with 0 if a server or a worker is serving; needs no token or certificate
+    Health(health::Flags),
+    /// Print a script that completes these commands and their flags
+    Completions {
+        /// The shell that will load it
+        shell: clap_complete::Shell,
+    },
 }
 
 impl Command {
     pub fn run(self) -> Outcome {
-        let Self::Serve(flags) = self;
+        let flags = match self {
+            Self::Serve(flags) => *flags,
+            Self::Health(flags) => return health::run(&flags),
+            Self::Completions { shell } => return completions::run(shell),
+        };
         start_logging(flags.log_level);
         let runtime = tokio::runtime::Builder::new_multi_thread()
             .thread_stack_size(connect::STACK_BYTES)

@@ -57,6 +57,7 @@ pub async fn run(flags: Flags) -> Outcome {
     let signals = async {
         tokio::select! {
             _ = interrupt.recv() => {}
+            () = super::parent::ended(flags.parent_pid) => {}
             _ = terminate.recv() => tokio::select! {
                 () = service.drain(seconds(flags.drain_timeout)) => {}
                 _ = interrupt.recv() => {}

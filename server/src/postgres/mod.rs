@@ -23,6 +23,7 @@ use std::sync::Arc;
 use datafusion::catalog::TableProvider;
 use itertools::Itertools;
 
+pub use self::connection::Verifier;
 pub use self::listing::{Listed, Listing, qualified_name};
 pub use self::options::reach;
 pub use self::pool::Databases;

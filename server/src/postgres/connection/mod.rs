@@ -28,6 +28,7 @@ use self::copy::Transfer;
 use self::driver::Driver;
 pub use self::hosts::{Destination, Route};
 use self::tls::Negotiated;
+pub use self::verifier::Verifier;
 use self::wire::Wire;
 use super::options::{Login, Target};
 use crate::error::{Error, Result};
