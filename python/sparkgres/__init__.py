@@ -1,0 +1,11 @@
+"""Starts a sparkgres server from Python, for notebooks and tests.
+
+import sparkgres
+
+spark = sparkgres.session()
+"""
+
+from sparkgres._binary import binary
+from sparkgres._server import Server, StartError, session
+
+__all__ = ["Server", "StartError", "binary", "session"]
