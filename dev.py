@@ -6,13 +6,13 @@
   dev.py pytest [ARGS]        run only the client tests
   dev.py benchmark [ARGS]     measure sparkgres beside Spark, DuckDB and others
   dev.py load [--seconds N]   run the load test: 32 clients for 5 minutes
+  dev.py installs [ARGS]      install sparkgres in each way that a user can, and run a job on it
   dev.py record GROUP ...     record Apache Spark's answers to a group of cases
   dev.py python [ARGS]        run a script of your own, with PySpark installed
 
 Python packages and PostgreSQL are installed on first use, in ~/.cache/sparkgres.
 """
 
-import hashlib
 import os
 import subprocess
 import sys
@@ -21,7 +21,8 @@ from pathlib import Path
 CLIENT_TESTS = Path(__file__).resolve().parent / "client-tests"
 sys.path.insert(0, str(CLIENT_TESTS))
 
-from harness.cache import CACHE, cached  # noqa: E402
+from harness import environments  # noqa: E402
+from harness.cache import CACHE  # noqa: E402
 
 COMMANDS = {
     "demo": ["-u", "-m", "harness.demo"],
@@ -29,23 +30,10 @@ COMMANDS = {
     "pytest": ["-m", "pytest", "-c", str(CLIENT_TESTS / "pytest.ini")],
     "benchmark": ["-u", "-m", "benchmark"],
     "load": ["-u", "-m", "load"],
+    "installs": ["-u", "-m", "installs"],
     "record": ["-m", "harness.record"],
     "python": [],
 }
-
-
-def virtualenv() -> Path:
-    """The Python of an environment that holds the pinned requirements."""
-    requirements = CLIENT_TESTS / "requirements.txt"
-
-    def install(folder: Path) -> None:
-        print(f"Installing Python packages in {folder}", file=sys.stderr)
-        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-        pip = [str(folder / "bin/python"), "-m", "pip", "--disable-pip-version-check"]
-        subprocess.run([*pip, "install", "--quiet", "-r", requirements], check=True)
-
-    identity = requirements.read_bytes() + f"{sys.base_prefix} {sys.version}".encode()
-    return cached(f"venv-{hashlib.sha256(identity).hexdigest()[:12]}", install) / "bin/python"
 
 
 def main() -> None:
@@ -56,7 +44,7 @@ def main() -> None:
     if sys.version_info < (3, 10):  # noqa: UP036
         sys.exit("PySpark 4.2 needs Python 3.10 or later.")
     try:
-        python = virtualenv()
+        python = environments.for_tests()
     except subprocess.CalledProcessError:
         sys.exit("Could not install the Python packages; the cause is printed above.")
     if os.environ.get("CI") == "true":

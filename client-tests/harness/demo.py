@@ -4,10 +4,10 @@ import argparse
 import re
 import signal
 import sys
-from pathlib import Path
 
 from pyspark.sql import SparkSession
 
+from harness import REPOSITORY
 from harness.postgres import Postgres, jdbc_options
 from harness.server import Server, binary
 
@@ -55,7 +55,7 @@ def main() -> None:
     print("Starting PostgreSQL and sparkgres.\n")
     with Postgres(log_statement="all") as postgres, Server() as server:
         with postgres.create_database("shop") as pg:
-            pg.execute(Path(__file__).with_name("sample.sql").read_text())
+            pg.execute((REPOSITORY / "docker/sample.sql").read_text())
             script = SCRIPT.format(**jdbc_options(pg))
         spark = server.session()
         try:

@@ -1,0 +1,1 @@
+"""Installs sparkgres in each way that a user can, and runs the main job on it."""
