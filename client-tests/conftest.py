@@ -4,11 +4,11 @@ import contextlib
 import uuid
 
 import pytest
-from pyspark.sql.connect.client.retries import DefaultPolicy
 
 from harness import conformance
 from harness.postgres import Postgres, jdbc_options
 from harness.server import Server
+from harness.versions import limit_retries
 from harness.writing import Target
 
 conformance.use_utc()
@@ -33,8 +33,7 @@ def connect():
 
         def connect(server, **parameters):
             session = server.session(**parameters)
-            # By default the client waits ten minutes for a server that has died.
-            session.client.set_retry_policies([DefaultPolicy(max_retries=3)])
+            limit_retries(session)
             stack.callback(session.stop)
             return session
 

@@ -12,6 +12,8 @@ from harness import REPOSITORY
 
 # Fields numbered above this hold forms of SQL that have no message in Spark's protocol.
 LAST_SPARK_FIELD = 10_000
+# Newer than the installed client. test_core.py checks it with the one that sends it.
+NEWER = "spark.connect.Relation.zip"
 SERVICE = "spark.connect.SparkConnectService"
 
 
@@ -41,6 +43,8 @@ def differences(ours, theirs, seen):
     seen.add(ours.full_name)
     for field in (field for field in ours.fields if field.number <= LAST_SPARK_FIELD):
         other = theirs.fields_by_number.get(field.number)
+        if not other and field.full_name == NEWER:
+            continue
         # `bytes` stands for a message that is not served.
         as_bytes = other and other.message_type and field.type == FieldDescriptor.TYPE_BYTES
         if not other or shape(field, as_bytes) != shape(other, as_bytes):

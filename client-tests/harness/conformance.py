@@ -18,6 +18,7 @@ from pyspark.sql import DataFrame, Row, SparkSession, Window, functions, types
 
 from harness import REPOSITORY
 from harness.postgres import Postgres, jdbc_options
+from harness.versions import condition_of
 
 CASES = REPOSITORY / "client-tests/cases"
 
@@ -141,7 +142,7 @@ def answer(source: str, names: dict[str, Any]) -> tuple[Answer, str]:
             rows.sort(key=repr)
         return {"schema": value.schema.simpleString(), "rows": rows}, ""
     except PySparkException as error:
-        condition = error.getCondition() or ""
+        condition = condition_of(error)
         if condition.startswith(("_LEGACY", "FAILED_JDBC", "INTERNAL_ERROR")):
             condition = ""
         return {"error": condition.split(".")[0]}, str(error)

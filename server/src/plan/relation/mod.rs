@@ -133,6 +133,7 @@ impl Resolver<'_> {
             RelType::CachedRemoteRelation(_) => unsupported("checkpoints"),
             RelType::AsOfJoin(_) => unsupported("as-of joins"),
             RelType::NearestByJoin(_) => unsupported("nearest-by joins"),
+            RelType::Zip(_) => unsupported("DataFrame.zip"),
             RelType::RelationChanges(_) => unsupported("change data capture"),
             RelType::Extension(_) | RelType::Unknown(_) => unsupported("extension relations"),
             RelType::Parse(_) => {
