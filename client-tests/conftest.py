@@ -1,6 +1,7 @@
 """Fixtures that give tests a real PostgreSQL, a running server and a PySpark session."""
 
 import contextlib
+import os
 import uuid
 
 import pytest
@@ -9,6 +10,7 @@ from harness import conformance
 from harness.postgres import Postgres, jdbc_options
 from harness.server import Server
 from harness.versions import limit_retries
+from harness.workers import cluster
 from harness.writing import Target
 
 conformance.use_utc()
@@ -22,8 +24,12 @@ def postgres():
 
 @pytest.fixture(scope="session")
 def server():
-    with Server() as server:
-        yield server
+    if os.environ.get("SPARKGRES_TEST_WORKERS"):
+        with cluster() as (server, _):
+            yield server
+    else:
+        with Server() as server:
+            yield server
 
 
 @pytest.fixture

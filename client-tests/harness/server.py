@@ -36,8 +36,11 @@ def binary() -> Path:
 class Server:
     """Runs `sparkgres serve FLAGS` inside a `with` block. `env` adds to its environment."""
 
+    command = "serve"
+    announces = "sc://"
+
     def __init__(self, *flags: str, env: dict[str, str] | None = None) -> None:
-        self._command = [str(binary()), "serve", *flags]
+        self._command = [str(binary()), self.command, *flags]
         inherited = {k: v for k, v in os.environ.items() if not k.startswith("SPARKGRES_")}
         self._env = {**inherited, "SPARKGRES_LISTEN": "127.0.0.1:0", **(env or {})}
 
@@ -53,7 +56,7 @@ class Server:
         )
         assert self.process.stdout
         self.url = self.process.stdout.readline().strip()
-        if not self.url.startswith("sc://"):
+        if not self.url.startswith(self.announces):
             log = self.log()
             self.__exit__()
             raise RuntimeError(f"sparkgres did not start:\n{log}")

@@ -2,6 +2,7 @@
 
 mod access;
 mod cli;
+mod cluster;
 mod connect;
 mod error;
 mod files;
@@ -10,6 +11,7 @@ mod memory;
 mod monitor;
 mod plan;
 mod postgres;
+mod serial;
 mod spark;
 mod sql;
 

@@ -14,10 +14,14 @@ pub struct Token([u8; 32]);
 impl Token {
     /// There is no flag for it, since any user of the machine can read a command line.
     pub fn from_environment() -> Result<Option<Self>, String> {
-        let Some(value) = std::env::var_os(VARIABLE) else { return Ok(None) };
+        Self::from_variable(VARIABLE)
+    }
+
+    pub fn from_variable(name: &str) -> Result<Option<Self>, String> {
+        let Some(value) = std::env::var_os(name) else { return Ok(None) };
         let token = value.as_encoded_bytes().trim_ascii();
         if token.is_empty() || !token.iter().all(u8::is_ascii_graphic) {
-            return Err(format!("{VARIABLE} must be printable ASCII, not empty, with no space"));
+            return Err(format!("{name} must be printable ASCII, not empty, with no space"));
         }
         Ok(Some(Self(Sha256::digest(token).into())))
     }

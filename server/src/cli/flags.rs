@@ -8,6 +8,7 @@ use clap::builder::BoolishValueParser;
 use tracing::level_filters::LevelFilter;
 
 use crate::access::HostRule;
+use crate::cluster::WorkerName;
 
 const MIN_MEMORY: usize = 32 << 20;
 
@@ -71,6 +72,18 @@ pub struct Flags {
     #[arg(long, env = "SPARKGRES_SPILL_DIR", value_name = "FOLDER")]
     pub spill_dir: Option<PathBuf>,
 
+    /// Workers to run large scans, joins and aggregates on; a name stands for all its addresses
+    #[arg(long, env = "SPARKGRES_WORKERS", value_name = "HOST[:PORT]", value_delimiter = ',')]
+    pub workers: Vec<WorkerName>,
+
+    /// PEM certificates that may sign the workers'; by default they must show that of --tls-cert
+    #[arg(long, env = "SPARKGRES_WORKER_CA", value_name = "FILE")]
+    pub worker_ca: Option<PathBuf>,
+
+    /// Send a scan of one statement to a worker from this many estimated rows
+    #[arg(long, env = "SPARKGRES_WORKER_MIN_ROWS", value_name = "COUNT", default_value = "100000")]
+    pub worker_min_rows: usize,
+
     /// Close a session that has been idle for this long
     #[arg(long, env = "SPARKGRES_SESSION_TIMEOUT", value_name = "SECONDS")]
     #[arg(default_value = "3600")]
@@ -94,7 +107,7 @@ pub struct Flags {
 }
 
 /// Units are powers of 1024, as in Spark, however they are spelled.
-fn memory_size(text: &str) -> Result<usize, &'static str> {
+pub fn memory_size(text: &str) -> Result<usize, &'static str> {
     let text = text.to_ascii_lowercase();
     let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
     let unit = unit.strip_suffix('b').unwrap_or(unit);

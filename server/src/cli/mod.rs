@@ -5,6 +5,7 @@ mod flags;
 mod health;
 mod parent;
 mod serve;
+mod worker;
 
 use std::error::Error;
 use std::io::{self, IsTerminal};
@@ -29,6 +30,8 @@ const SPARE_THREADS: usize = 512;
 pub enum Command {
     /// Serve Spark Connect, and print the sc:// URL to give to PySpark
     Serve(Box<Flags>),
+    /// Run parts of a server's queries, and print the address to give to its --workers
+    Worker(worker::Flags),
     /// Exit with 0 if a server or a worker is serving; needs no token or certificate
     Health(health::Flags),
     /// Print a script that completes these commands and their flags
@@ -40,22 +43,29 @@ pub enum Command {
 
 impl Command {
     pub fn run(self) -> Outcome {
-        let flags = match self {
-            Self::Serve(flags) => *flags,
-            Self::Health(flags) => return health::run(&flags),
-            Self::Completions { shell } => return completions::run(shell),
-        };
-        start_logging(flags.log_level);
-        let runtime = tokio::runtime::Builder::new_multi_thread()
-            .thread_stack_size(connect::STACK_BYTES)
-            // Each query and each analysis may hold a thread while it waits for work on another.
-            .max_blocking_threads(SPARE_THREADS + 2 * flags.max_queries.get() as usize)
-            .enable_all()
-            .build()?;
-        let outcome = runtime.block_on(serve::run(flags));
-        runtime.shutdown_timeout(Duration::from_secs(1));
-        outcome
+        match self {
+            Self::Serve(flags) => {
+                // Each query and each analysis may hold a thread while it waits for work on another.
+                let threads = SPARE_THREADS + 2 * flags.max_queries.get() as usize;
+                run_process(flags.log_level, threads, serve::run(*flags))
+            }
+            Self::Worker(flags) => run_process(flags.log_level, SPARE_THREADS, worker::run(flags)),
+            Self::Health(flags) => health::run(&flags),
+            Self::Completions { shell } => completions::run(shell),
+        }
     }
+}
+
+fn run_process(level: LevelFilter, threads: usize, work: impl Future<Output = Outcome>) -> Outcome {
+    start_logging(level);
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .thread_stack_size(connect::STACK_BYTES)
+        .max_blocking_threads(threads)
+        .enable_all()
+        .build()?;
+    let outcome = runtime.block_on(work);
+    runtime.shutdown_timeout(Duration::from_secs(1));
+    outcome
 }
 
 fn start_logging(level: LevelFilter) {

@@ -9,6 +9,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::{Flags, Outcome};
 use crate::access::{Access, Allowed, NamedDatabases, Token};
+use crate::cluster::{Dialer, Workers};
 use crate::connect::{Service, SessionLimits};
 use crate::listener::{self, Listener};
 use crate::memory::{self, Memory};
@@ -16,7 +17,7 @@ use crate::monitor::{self, Activity, Monitor};
 use crate::plan::Engine;
 use crate::postgres::Databases;
 
-fn seconds(count: u32) -> Duration {
+pub fn seconds(count: u32) -> Duration {
     Duration::from_secs(count.into())
 }
 
@@ -36,7 +37,8 @@ pub async fn run(flags: Flags) -> Outcome {
     flags.spill_dir.as_deref().map(spill_to).transpose()?;
     let memory = Memory::new(flags.memory_limit.unwrap_or_else(Memory::default_limit));
     let access = access(&flags, grpc.is_loopback())?;
-    let engine = Engine::new(Databases::new(flags.max_connections), memory, access)?;
+    let databases = Databases::new(flags.max_connections);
+    let engine = Engine::new(databases, memory, access, workers(&flags)?)?;
     let activity = Arc::new(Activity::new(flags.max_queries.get() as usize));
     let limits = SessionLimits {
         count: flags.max_sessions.get() as usize,
@@ -85,8 +87,16 @@ fn access(flags: &Flags, is_loopback: bool) -> Outcome<Access> {
     Ok(Access { named, allowed: allowed.transpose()? })
 }
 
+fn workers(flags: &Flags) -> Outcome<Option<Arc<Workers>>> {
+    if flags.workers.is_empty() {
+        return Ok(None);
+    }
+    let dialer = Dialer::new(flags.worker_ca.as_deref(), flags.tls_cert.as_deref())?;
+    Ok(Some(Workers::new(flags.workers.clone(), dialer, flags.worker_min_rows)))
+}
+
 /// Makes this the folder of every temporary file.
-fn spill_to(folder: &Path) -> Outcome {
+pub fn spill_to(folder: &Path) -> Outcome {
     tempfile::tempfile_in(folder)
         .map_err(|error| format!("cannot spill to {}: {error}", folder.display()))?;
     Ok(tempfile::env::override_temp_dir(folder).map_err(|_| "the spill folder is set already")?)

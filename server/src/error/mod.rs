@@ -7,11 +7,14 @@ use std::fmt;
 
 use arrow::error::ArrowError;
 use datafusion::error::DataFusionError;
+use serde::{Deserialize, Serialize};
+
+use crate::serial::{self, Word};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// The family of Spark exceptions that an error belongs to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Class {
     Analysis,
     Parse,
@@ -27,16 +30,18 @@ pub enum Class {
     Spark,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Error(Box<Details>);
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 struct Details {
     class: Class,
-    condition: Option<&'static str>,
+    #[serde(deserialize_with = "serial::optional_word")]
+    condition: Option<Word>,
     message: String,
     sql_state: Option<String>,
-    parameters: Vec<(&'static str, String)>,
+    #[serde(deserialize_with = "serial::named")]
+    parameters: Vec<(Word, String)>,
 }
 
 impl Error {
@@ -97,6 +102,17 @@ impl Error {
     /// Rewrites the message and keeps the rest, to add where the error happened.
     pub fn map_message(mut self, rewrite: impl FnOnce(&str) -> String) -> Self {
         self.0.message = rewrite(&self.0.message);
+        self
+    }
+
+    /// Cuts the message and each parameter to about this many bytes.
+    pub fn shortened(mut self, most: usize) -> Self {
+        let Details { message, parameters, .. } = &mut *self.0;
+        for text in parameters.iter_mut().map(|(_, value)| value).chain([message]) {
+            if text.len() > most {
+                text.replace_range(text.floor_char_boundary(most).., " ...");
+            }
+        }
         self
     }
 

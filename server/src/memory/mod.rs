@@ -101,3 +101,9 @@ pub fn bound(
     });
     Ok(bounded?.data)
 }
+
+/// DataFusion's own node in place of one that [`bound`] has added.
+pub fn unbound(node: &Arc<dyn ExecutionPlan>) -> &Arc<dyn ExecutionPlan> {
+    let node = sort::wrapped(node).unwrap_or(node);
+    join::wrapped(node).unwrap_or(node)
+}

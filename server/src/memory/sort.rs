@@ -38,6 +38,10 @@ pub fn spilling(sort: &SortExec, memory_limit: usize) -> Arc<dyn ExecutionPlan> 
     }
 }
 
+pub fn wrapped(node: &Arc<dyn ExecutionPlan>) -> Option<&Arc<dyn ExecutionPlan>> {
+    node.downcast_ref::<Compact>().map(|own| &own.0)
+}
+
 fn compact(batch: RecordBatch) -> Result<RecordBatch> {
     if batch.num_columns() == 0 || batch.get_array_memory_size() / 4 < size_of_rows(&batch) {
         return Ok(batch);

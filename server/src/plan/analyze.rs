@@ -100,7 +100,7 @@ impl Resolver<'_> {
 
     pub fn explain(&self, frame: &Frame, mode: ExplainMode) -> Result<String> {
         let optimized = self.optimize(frame)?;
-        let physical = self.physical(&optimized)?;
+        let physical = self.explained(&optimized)?;
         let physical = format!("== Physical Plan ==\n{}", displayable(&*physical).indent(false));
         Ok(match mode {
             ExplainMode::Extended | ExplainMode::Cost => format!(

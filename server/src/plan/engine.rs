@@ -19,6 +19,7 @@ use super::catalog::Views;
 use super::signed_zero::sort_zeros_together;
 use super::stage::StagePlanner;
 use crate::access::Access;
+use crate::cluster::Workers;
 use crate::error::Result;
 use crate::memory::{self, Memory};
 use crate::postgres::Databases;
@@ -32,11 +33,17 @@ pub struct Engine {
     pub databases: Arc<Databases>,
     pub memory: Memory,
     pub(super) access: Access,
+    pub(super) workers: Option<Arc<Workers>>,
     pub(super) global_views: Views,
 }
 
 impl Engine {
-    pub fn new(databases: Arc<Databases>, memory: Memory, access: Access) -> Result<Arc<Self>> {
+    pub fn new(
+        databases: Arc<Databases>,
+        memory: Memory,
+        access: Access,
+        workers: Option<Arc<Workers>>,
+    ) -> Result<Arc<Self>> {
         let mut config = SessionConfig::new();
         let options = config.options_mut();
         // Rows stay in the partition that read them, as `spark_partition_id` and order expect.
@@ -64,6 +71,7 @@ impl Engine {
             databases,
             memory,
             access,
+            workers,
             global_views: Views::default(),
         }))
     }

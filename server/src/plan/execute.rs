@@ -13,8 +13,8 @@ use super::frame::Frame;
 use super::resolver::Resolver;
 use super::{Rows, stage};
 use crate::error::{Error, Result};
-use crate::postgres;
 use crate::spark::value::Value;
+use crate::{cluster, postgres};
 
 /// Up to these sizes, a join gives its small side's keys to the scan of its large side as a list.
 const MOST_KEYS: usize = 10_000;
@@ -33,6 +33,24 @@ impl Resolver<'_> {
         self.wait(self.state().query_planner().create_physical_plan(optimized, self.state()))
     }
 
+    /// Gives workers their parts of a plan whose order is settled.
+    fn distributed(&self, plan: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>> {
+        let engine = &self.session.engine;
+        match &engine.workers {
+            Some(workers) => cluster::spread(plan, workers, &self.job.scope, engine.memory.limit),
+            None => Ok(plan),
+        }
+    }
+
+    /// The plan that `explain()` shows.
+    pub fn explained(&self, optimized: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
+        let plan = self.physical(optimized)?;
+        match self.session.engine.workers {
+            Some(_) => self.distributed(stage::gather(plan)?),
+            None => Ok(plan),
+        }
+    }
+
     fn context(&self) -> Arc<TaskContext> {
         let mut config = self.state().config().clone();
         let options = &mut config.options_mut().optimizer;
@@ -42,7 +60,7 @@ impl Resolver<'_> {
     }
 
     pub fn run(&self, frame: Frame) -> Result<Rows> {
-        let plan = stage::gather(self.physical(&self.optimize(&frame)?)?)?;
+        let plan = self.distributed(stage::gather(self.physical(&self.optimize(&frame)?)?)?)?;
         let batches = execute_stream(plan, self.context())?.map_err(Error::from).boxed();
         Ok(Rows { fields: frame.fields(), batches })
     }
@@ -53,7 +71,8 @@ impl Resolver<'_> {
         frame: &Frame,
     ) -> Result<Vec<BoxStream<'static, Result<RecordBatch>>>> {
         let plan = self.physical(&self.optimize_plan(&frame.output()?)?)?;
-        let streams = execute_stream_partitioned(stage::keep_order(plan)?, self.context())?;
+        let plan = self.distributed(stage::keep_order(plan)?)?;
+        let streams = execute_stream_partitioned(plan, self.context())?;
         Ok(streams.into_iter().map(|stream| stream.map_err(Error::from).boxed()).collect())
     }
 

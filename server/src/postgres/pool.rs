@@ -56,6 +56,14 @@ impl Databases {
         self.databases.lock().iter().map(status).collect()
     }
 
+    /// Returns once their backends have left.
+    pub(super) async fn close_idle(&self) {
+        let databases: Vec<_> = self.databases.lock().values().cloned().collect();
+        let idle = databases.iter().flat_map(|database| std::mem::take(&mut *database.idle.lock()));
+        let closing: Vec<_> = idle.map(|(connection, _)| connection.close()).collect();
+        futures::future::join_all(closing).await;
+    }
+
     pub(super) fn cap(&self) -> usize {
         self.cap
     }
@@ -138,6 +146,19 @@ impl Database {
     /// Goes past the cap if need be, for a query that would deadlock if it waited.
     pub fn slot_now(self: &Arc<Self>) -> Slot {
         self.free_slot().unwrap_or_else(|| self.slot_of(None))
+    }
+
+    pub fn free_slots(&self) -> usize {
+        self.slots.available_permits()
+    }
+
+    /// A free slot for a connection that another process opens. It counts as busy.
+    pub async fn lend(self: &Arc<Self>) -> Option<(Slot, Counted)> {
+        let slot = self.free_slot()?;
+        if let Some(connection) = self.take_surplus() {
+            connection.close().await;
+        }
+        Some((slot, self.busy.enter()))
     }
 
     /// Whether a query waits for a slot.

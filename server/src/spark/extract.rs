@@ -8,6 +8,7 @@ use itertools::Itertools;
 
 use super::cast::{Mode, cast};
 use super::kernel::Kernel;
+use super::recipe::{self, Maker};
 use super::settings::Settings;
 use super::typed::Typed;
 use super::types::{Field, Type};
@@ -17,6 +18,7 @@ use crate::error::{Class, Error, Result};
 
 /// `whole[key]`, or `whole.key` when the key is a constant string.
 pub fn part(whole: Typed, key: Typed, settings: &Settings) -> Result<Typed> {
+    let _recipe = recipe::begin(|| Maker::Part, [&whole, &key], Some(settings));
     let field_name = || match constant::evaluate(&key.expr)? {
         Some(Value::Str(name)) => Ok(name),
         _ => {
@@ -127,6 +129,19 @@ fn position(fields: &[Field], name: &str, settings: &Settings) -> Result<usize> 
             Err(Error::analysis("AMBIGUOUS_REFERENCE_TO_FIELDS", message))
         }
     }
+}
+
+/// The value of a scalar subquery, from its number of rows and the first of them.
+pub fn only_row(count: Typed, first: Typed) -> Typed {
+    let _recipe = recipe::begin(|| Maker::OnlyRow, [&count, &first], None);
+    let kernel = Kernel::rows("only_row", first.ty.clone(), |args| match args[0].int()? {
+        0 | 1 => Ok(args[1].clone()),
+        _ => {
+            let message = "More than one row returned by a subquery used as an expression.";
+            Err(Error::new(Class::Spark, "SCALAR_SUBQUERY_TOO_MANY_ROWS", message))
+        }
+    });
+    kernel.call([count, first])
 }
 
 fn field(record: &Typed, index: usize, own: &Field) -> Typed {

@@ -11,6 +11,7 @@ use datafusion::logical_expr::{
     ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
 
+use super::recipe::{self, Origin};
 use super::typed::Typed;
 use super::types::Type;
 use super::value::{self, Value};
@@ -26,6 +27,7 @@ pub struct Kernel {
     signature: Signature,
     arguments: Vec<Type>,
     body: Box<Body>,
+    origin: Option<Origin>,
 }
 
 impl Kernel {
@@ -55,6 +57,7 @@ impl Kernel {
             signature,
             arguments: Vec::new(),
             body: Box::new(body),
+            origin: None,
         }
     }
 
@@ -111,6 +114,7 @@ impl Kernel {
         let (exprs, nullable): (Vec<_>, Vec<_>);
         (exprs, nullable, self.arguments) =
             args.into_iter().map(|arg| (arg.expr, arg.nullable, arg.ty)).collect();
+        self.origin = recipe::origin(self.identity());
         let ty = self.ty.clone();
         Typed::new(ScalarUDF::new_from_impl(self).call(exprs), ty, nullable.contains(&true))
     }
@@ -124,6 +128,10 @@ impl Kernel {
 
     pub fn result_type(&self) -> &Type {
         &self.ty
+    }
+
+    pub fn origin(&self) -> Option<&Origin> {
+        self.origin.as_ref()
     }
 
     fn identity(&self) -> (&str, &str, &Type) {

@@ -10,6 +10,7 @@ pub mod import;
 pub mod json;
 pub mod kernel;
 pub mod padding;
+pub mod recipe;
 pub mod record;
 pub mod reorder;
 pub mod settings;

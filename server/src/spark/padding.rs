@@ -3,6 +3,7 @@
 use datafusion::logical_expr::Expr;
 
 use super::kernel::Kernel;
+use super::recipe::{self, Maker};
 use super::typed::Typed;
 use super::types::{Field, Type};
 use super::value::Value;
@@ -44,11 +45,16 @@ pub fn pad(
     for (arg, _) in
         args.iter_mut().zip(widths).filter(|(_, width)| width.is_some_and(|w| w < widest))
     {
-        let kernel = Kernel::strict("pad", Type::String, move |args| {
-            let text = args[0].str()?;
-            Ok(format!("{text}{}", " ".repeat(widest.saturating_sub(text.chars().count()))).into())
-        });
-        *arg = kernel.keyed(widest).call([arg.clone()]).named(&arg.name);
+        *arg = padded(arg.clone(), widest).named(&arg.name);
     }
     Ok(())
+}
+
+pub fn padded(text: Typed, width: usize) -> Typed {
+    let _recipe = recipe::begin(|| Maker::Padded(width), [&text], None);
+    let kernel = Kernel::strict("pad", Type::String, move |args| {
+        let text = args[0].str()?;
+        Ok(format!("{text}{}", " ".repeat(width.saturating_sub(text.chars().count()))).into())
+    });
+    kernel.keyed(width).call([text])
 }

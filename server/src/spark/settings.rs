@@ -1,9 +1,11 @@
 //! The session settings that change what an expression means, fixed for the length of a query.
 
+use serde::{Deserialize, Serialize};
+
 use super::types::Type;
 use super::zone::Zone;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Settings {
     /// `spark.sql.ansi.enabled`
     pub ansi: bool,

@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use chrono::{DateTime, Datelike, NaiveDate, NaiveDateTime, Offset, TimeZone};
 use chrono_tz::Tz;
+use serde::{Deserialize, Serialize};
 
 use crate::error::{Class, Error, Result};
 
@@ -16,11 +17,11 @@ pub const MICROS_PER_DAY: i64 = 24 * MICROS_PER_HOUR;
 /// The tables of `chrono_tz` end here; later years repeat the rules then in force.
 const LAST_TABULATED_YEAR: i32 = 2099;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Zone {
     /// Seconds east of UTC.
     Fixed(i32),
-    Region(Tz),
+    Region(#[serde(with = "crate::serial::text")] Tz),
 }
 
 impl Zone {

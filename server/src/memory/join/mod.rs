@@ -45,6 +45,11 @@ pub fn spilling(node: Plan) -> Plan {
     }
 }
 
+/// The join that the node wraps, if it is such a wrapper.
+pub fn wrapped(node: &Plan) -> Option<&Plan> {
+    node.downcast_ref::<SpillingJoin>().map(|own| &own.join.plan)
+}
+
 struct SpillingJoin {
     join: Join,
     /// Is started by the first partition, and awaited by all.

@@ -21,8 +21,9 @@ use super::expression::{Item, Names};
 use super::frame::{Column, Frame, contains, has_subquery, substitute};
 use super::relation::{join_plans, join_type};
 use super::resolver::Resolver;
-use crate::error::{Class, Error, Result};
+use crate::error::{Error, Result};
 use crate::spark::coercion;
+use crate::spark::extract::only_row;
 use crate::spark::kernel::Kernel;
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
@@ -93,20 +94,9 @@ impl Resolver<'_> {
             return Err(Error::analysis(condition, message));
         };
         if inner.plan.max_rows().is_none_or(|rows| rows > 1) {
-            let only =
-                Kernel::rows("only_row", column.field.ty.clone(), |args| match args[0].int()? {
-                    0 | 1 => Ok(args[1].clone()),
-                    _ => {
-                        let message =
-                            "More than one row returned by a subquery used as an expression.";
-                        Err(Error::new(Class::Spark, "SCALAR_SUBQUERY_TOO_MANY_ROWS", message))
-                    }
-                });
             let count = self.invoke("count", [self.literal(1, Type::Int)?])?;
-            inner = self.select(
-                inner,
-                [only.call([count, self.invoke("first", [column.typed()])?]).into()],
-            )?;
+            inner = self
+                .select(inner, [only_row(count, self.invoke("first", [column.typed()])?).into()])?;
         }
         let expr = Expr::ScalarSubquery(subquery(inner.output()?));
         Ok(Typed::new(expr, column.field.ty.clone(), true).named("scalarsubquery()"))

@@ -1,6 +1,7 @@
 //! A column: what is selected for it, how that is decoded, and the Spark type that it ends as.
 
 use arrow::array::ArrayRef;
+use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::Attribute;
@@ -22,7 +23,7 @@ const UNCONSTRAINED: Decimal = Decimal { precision: MAX_PRECISION, scale: 18, ro
 const MAX_DIMENSIONS: usize = 6;
 
 /// How far a column's own comparisons agree with Spark's, which go by bytes.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Collation {
     #[default]
     Unknown,
@@ -33,7 +34,7 @@ pub enum Collation {
 }
 
 /// What a whole B-tree that begins with a column says of it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Index {
     #[default]
     None,
@@ -41,7 +42,7 @@ pub enum Index {
     Unique,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Column {
     pub name: String,
     pub pg: PgType,
@@ -53,7 +54,8 @@ pub struct Column {
     pub is_base_type: bool,
     /// Whether it is selected as its printed text, before the `casts`.
     printed: bool,
-    casts: Vec<&'static str>,
+    #[serde(deserialize_with = "crate::serial::words")]
+    casts: Vec<crate::serial::Word>,
     pub encoding: Encoding,
     pub ty: Type,
     /// `None` for what a pushed statement computes.

@@ -1,13 +1,14 @@
 //! PostgreSQL's types, told apart as far as reading and comparing them differs.
 
 use postgres_types::Type as Oid;
+use serde::{Deserialize, Serialize};
 
 use crate::postgres::connection::Described;
 
 /// The length word that the modifiers of `numeric`, `char` and `varchar` include.
 const MODIFIER_BASE: i32 = 4;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Kind {
     Bool,
     Int2,
@@ -59,7 +60,7 @@ impl Kind {
     }
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct PgType {
     pub name: String,
     /// Of the elements, for an array.

@@ -14,6 +14,7 @@ mod tests;
 
 use arrow::array::ArrayRef;
 use itertools::Itertools;
+use serde::{Deserialize, Serialize};
 
 use self::field::{Decoder, Fault};
 pub use self::fixed::{DATE_RANGE, TIMESTAMP_RANGE};
@@ -27,7 +28,7 @@ const TRAILER: &[u8] = b"\xff\xff";
 const STRIDE: usize = 256;
 
 /// The binary format of a column.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Encoding {
     Bool,
     Int2,

@@ -1,5 +1,7 @@
 //! `numeric`: a sign, and base-10000 digits with the weight of the first.
 
+use serde::{Deserialize, Serialize};
+
 use super::field::{Fault, take};
 
 const POSITIVE: u16 = 0x0000;
@@ -18,7 +20,7 @@ static POWERS: [u128; 39] = {
 };
 
 /// The decimal type that a `numeric` is read as.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Decimal {
     pub precision: u8,
     pub scale: u8,

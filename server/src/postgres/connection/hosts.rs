@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use itertools::Itertools;
 use rand::seq::SliceRandom;
+use serde::{Deserialize, Serialize};
 
 use super::Connection;
 use super::errors::{cannot_connect, refused};
@@ -13,7 +14,7 @@ use crate::error::{Error, Result};
 use crate::postgres::options::{Host, Login, Role, Target};
 
 /// One running server. A snapshot means nothing on another, though its name may exist there.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Route {
     pub host: Host,
     pub(super) peer: Peer,

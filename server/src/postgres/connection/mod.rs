@@ -22,6 +22,7 @@ use std::time::{Duration, Instant};
 
 use fallible_iterator::FallibleIterator;
 use postgres_protocol::message::backend::Message;
+use serde::{Deserialize, Serialize};
 use tokio_postgres::{Client, SimpleQueryMessage};
 
 use self::copy::Transfer;
@@ -40,7 +41,7 @@ const COURTESY: Duration = Duration::from_secs(5);
 pub type Row = Vec<Option<String>>;
 
 /// A column of a result, as PostgreSQL describes it. A domain appears as its base type.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Described {
     pub name: String,
     pub type_oid: u32,

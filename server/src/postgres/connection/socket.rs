@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpStream, UnixStream};
 
@@ -14,7 +15,7 @@ use crate::postgres::options::Host;
 const KEEPALIVE: Duration = Duration::from_secs(60);
 
 /// The very server that answered, of the several that a name may stand for.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Peer {
     Tcp(SocketAddr),
     Unix(PathBuf),

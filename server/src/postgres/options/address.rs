@@ -4,6 +4,7 @@ use std::fmt;
 use std::path::PathBuf;
 
 use itertools::Itertools;
+use serde::{Deserialize, Serialize};
 
 use super::named::Named;
 use crate::error::Result;
@@ -11,14 +12,14 @@ use crate::error::Result;
 const DEFAULT_HOST: &str = "localhost";
 pub const DEFAULT_PORT: u16 = 5432;
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Host {
     pub name: String,
     pub port: u16,
 }
 
 /// A kind of server.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Role {
     Writable,
     ReadOnly,
@@ -26,7 +27,7 @@ pub enum Role {
     Standby,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Target {
     Any,
     Prefer(Role),
@@ -34,7 +35,7 @@ pub enum Target {
 }
 
 /// A database: the unit of the cap on connections and of a snapshot.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Address {
     pub hosts: Vec<Host>,
     pub database: String,

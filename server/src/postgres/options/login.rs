@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use secrecy::{ExposeSecret, SecretString};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use tokio_postgres::config::ChannelBinding;
 
 use super::address::Address;
@@ -31,7 +32,7 @@ const LIBPQ_FACTORY: &str = "org.postgresql.ssl.LibPQFactory";
 const JAVA_FACTORY: &str = "org.postgresql.ssl.DefaultJavaSSLFactory";
 const TRUSTING_FACTORY: &str = "org.postgresql.ssl.NonValidatingFactory";
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum SslMode {
     Disable,
     Allow,
@@ -42,7 +43,7 @@ pub enum SslMode {
 }
 
 /// The certificates that may sign the server's.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Roots {
     /// `~/.postgresql/root.crt`
     Default,
@@ -50,7 +51,7 @@ pub enum Roots {
     File(PathBuf),
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tls {
     pub mode: SslMode,
     pub roots: Roots,
@@ -59,7 +60,7 @@ pub struct Tls {
 }
 
 /// A Kerberos identity.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Keytab {
     pub file: PathBuf,
     pub principal: String,
@@ -68,13 +69,39 @@ pub struct Keytab {
 #[derive(Debug)]
 pub struct Password(pub SecretString);
 
+/// Only a worker is sent a login.
+impl Serialize for Password {
+    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        self.0.expose_secret().serialize(to)
+    }
+}
+
+impl<'de> Deserialize<'de> for Password {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        String::deserialize(from).map(|text| Self(text.into()))
+    }
+}
+
+/// As whether it is required, or nothing if it is only preferred.
+fn write_binding<S: Serializer>(binding: &ChannelBinding, to: S) -> Result<S::Ok, S::Error> {
+    (*binding != ChannelBinding::Prefer).then(|| *binding != ChannelBinding::Disable).serialize(to)
+}
+
+fn read_binding<'de, D: Deserializer<'de>>(from: D) -> Result<ChannelBinding, D::Error> {
+    Ok(match Option::deserialize(from)? {
+        None => ChannelBinding::Prefer,
+        Some(true) => ChannelBinding::Require,
+        Some(false) => ChannelBinding::Disable,
+    })
+}
+
 impl PartialEq for Password {
     fn eq(&self, other: &Self) -> bool {
         self.0.expose_secret() == other.0.expose_secret()
     }
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct Login {
     pub address: Address,
     pub user: String,
@@ -83,6 +110,7 @@ pub struct Login {
     /// The first part of the server's Kerberos principal.
     pub kerberos_service: String,
     pub tls: Tls,
+    #[serde(serialize_with = "write_binding", deserialize_with = "read_binding")]
     pub channel_binding: ChannelBinding,
     /// Whether the hosts are tried in a random order.
     pub balances_load: bool,

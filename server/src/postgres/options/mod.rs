@@ -65,6 +65,26 @@ pub struct ReadOptions {
 }
 
 impl ReadOptions {
+    /// For statements that are settled already, so that nothing is left to push or divide.
+    pub fn settled(login: Arc<Login>, source: Select) -> Self {
+        Self {
+            login,
+            source,
+            partitioning: Partitioning::Automatic,
+            max_connections: None,
+            max_batch_rows: None,
+            query_timeout: None,
+            custom_schema: Vec::new(),
+            prefer_ntz: false,
+            push_filters: false,
+            push_limit: false,
+            push_offset: false,
+            push_aggregate: false,
+            push_join: false,
+            push_sample: false,
+        }
+    }
+
     pub fn parse(request: &ReadRequest, settings: &Settings) -> Result<Self> {
         let mut options = Named::new(&request.options);
         let login = login(request.format, &mut options)?;

@@ -33,11 +33,11 @@ use crate::postgres::scope::Deferred;
 const SHOWN_STATEMENTS: usize = 8;
 
 pub struct ScanExec {
-    scan: Arc<Scan>,
-    estimated_rows: Option<usize>,
+    pub(super) scan: Arc<Scan>,
+    pub estimated_rows: Option<usize>,
     note: Option<String>,
     /// Filters that joins above fill in as they run.
-    keys: Vec<Arc<dyn PhysicalExpr>>,
+    pub(super) keys: Vec<Arc<dyn PhysicalExpr>>,
     properties: Arc<PlanProperties>,
     /// The latest execution, and the partitions that it has given out.
     run: Mutex<(Arc<Run>, Vec<bool>)>,
@@ -99,7 +99,7 @@ impl Deferred for Run {
 }
 
 impl ScanExec {
-    pub fn new(scan: Scan, estimated_rows: Option<usize>, note: Option<String>) -> Self {
+    pub(super) fn new(scan: Scan, estimated_rows: Option<usize>, note: Option<String>) -> Self {
         let properties = PlanProperties::new(
             EquivalenceProperties::new(Arc::clone(&scan.schema)),
             Partitioning::UnknownPartitioning(scan.split.partitions()),
@@ -110,6 +110,24 @@ impl ScanExec {
         let scan = Arc::new(scan);
         let (run, keys) = (Mutex::new(Run::new(&scan, &[])), Vec::new());
         Self { scan, estimated_rows, note, keys, properties, run }
+    }
+
+    /// Whether none of its partitions has begun to read.
+    pub fn is_unstarted(&self) -> bool {
+        self.run.lock().0.partitions.lock().iter().all(|stage| matches!(stage, Stage::Planned))
+    }
+
+    /// Keeps it from reading unasked, since its rows come from elsewhere.
+    pub fn withdraw(&self) {
+        let run = Arc::clone(&self.run.lock().0);
+        let mut partitions = run.partitions.lock();
+        let planned = partitions.iter_mut().filter(|stage| matches!(stage, Stage::Planned));
+        planned.for_each(|stage| *stage = Stage::Taken);
+    }
+
+    /// Undoes [`Self::withdraw`].
+    pub fn reinstate(&self) {
+        *self.run.lock() = Run::new(&self.scan, &self.keys);
     }
 
     /// A partition that is asked for again begins a new execution, with every page range to read.

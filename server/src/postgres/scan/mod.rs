@@ -1,12 +1,14 @@
 //! A source as a DataFusion table, and a pushed `statement` as another. Planning a scan settles its
 //! SQL and its `split`; running it is `exec`, whose partitions each have a `reader` that fills a
-//! `queue`.
+//! `queue`. A worker is sent a `part` of a scan, and its rows come back through a `relay`.
 
 mod attempt;
 mod exec;
 mod keys;
+mod part;
 mod queue;
 mod reader;
+mod relay;
 mod split;
 mod statement;
 
@@ -24,8 +26,10 @@ use datafusion::physical_plan::ExecutionPlan;
 use itertools::Itertools;
 
 pub use self::attempt::Fallback;
-use self::exec::ScanExec;
+pub use self::exec::ScanExec;
+pub use self::part::{Part, lend};
 use self::reader::Scan;
+pub use self::relay::relay;
 use self::split::Split;
 pub use self::statement::Statement;
 use super::catalog::{self, Column, Index, Relation};

@@ -43,15 +43,22 @@ pub struct Scan {
 
 impl Scan {
     /// With no columns to send, PostgreSQL counts the rows instead.
-    pub fn statement(&self, piece: usize) -> Select {
+    pub fn statement(&self, piece: usize) -> String {
+        if let Split::Settled { statements, .. } = &self.split {
+            return statements.get(piece).cloned().unwrap_or_default();
+        }
         let mut select = self.select.clone();
         select.filters.extend(self.split.filters(piece));
-        if self.columns.is_empty() { select.counted() } else { select }
+        if self.columns.is_empty() { select.counted() } else { select }.to_string()
     }
 
     /// The query whose description [`Self::check_unchanged`] takes.
-    fn described(&self) -> &Select {
-        if self.computes { &self.select } else { &self.source.options.source }
+    pub fn described(&self) -> String {
+        match &self.split {
+            Split::Settled { described, .. } => described.to_string(),
+            _ if self.computes => self.select.to_string(),
+            _ => self.source.options.source.to_string(),
+        }
     }
 
     /// Binary values of another type could decode without a fault, and be wrong.
@@ -120,8 +127,10 @@ impl Readers {
 
     async fn run(&self, reader: &mut Reader<'_>, partition: usize) -> Result<()> {
         let Opened { scope, options, .. } = &*self.scan.source;
-        if matches!(self.scan.split, Split::Pages { .. }) {
-            self.read_ranges(reader).await?;
+        if matches!(self.scan.split, Split::Pages { .. } | Split::Settled { .. }) {
+            if options.max_connections.is_none_or(|most| partition < most) {
+                self.read_ranges(reader).await?;
+            }
         } else {
             let waiting = scope.flow().waiting.enter();
             let _connection = self.connections.acquire().await;
@@ -165,7 +174,7 @@ impl Reader<'_> {
     /// Runs one statement, and returns the connection that it ended up on.
     async fn copy(&mut self, mut lease: Lease, piece: usize) -> Result<Lease> {
         let Opened { scope, options, .. } = &*self.scan.source;
-        let source = self.scan.described().to_string();
+        let source = self.scan.described();
         let sql = format!("COPY ({}) TO STDOUT (FORMAT binary)", self.scan.statement(piece));
         tracing::debug!(%sql, "reading");
         let _task = scope.start_task(&sql);

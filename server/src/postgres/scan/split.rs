@@ -45,6 +45,14 @@ pub enum Split {
     },
     /// One caller-written predicate for each partition.
     Predicates(Vec<RawSql>),
+    /// The finished statements of another split, as workers are sent them. They are taken from a
+    /// shared queue, like pages.
+    Settled {
+        /// The query that describes their source.
+        described: Arc<str>,
+        statements: Arc<[String]>,
+        readers: usize,
+    },
 }
 
 impl Split {
@@ -90,7 +98,7 @@ impl Split {
     pub fn partitions(&self) -> usize {
         match self {
             Self::Whole => 1,
-            Self::Pages { readers, .. } => *readers,
+            Self::Pages { readers, .. } | Self::Settled { readers, .. } => *readers,
             Self::Ranges { cuts, .. } => cuts.len() + 1,
             Self::Modulo { count, .. } => *count,
             Self::Predicates(predicates) => predicates.len(),
@@ -101,6 +109,7 @@ impl Split {
     pub fn pieces(&self) -> usize {
         match self {
             Self::Pages { ranges, .. } => *ranges as usize,
+            Self::Settled { statements, .. } => statements.len(),
             other => other.partitions(),
         }
     }
@@ -109,7 +118,7 @@ impl Split {
     pub fn filters(&self, piece: usize) -> Vec<Sql> {
         let number = |n: usize| Literal::Integer(n as i128);
         match self {
-            Self::Whole => Vec::new(),
+            Self::Whole | Self::Settled { .. } => Vec::new(),
             Self::Pages { ranges, step, .. } => {
                 let bound = |range: u64, op| {
                     let page = Literal::Text(format!("({},0)", range * step));
@@ -162,6 +171,7 @@ impl fmt::Display for Split {
             Self::Ranges { column, .. } => write!(f, "{pieces} ranges of {column}"),
             Self::Modulo { key, .. } => write!(f, "{key} modulo {pieces}"),
             Self::Predicates(_) => write!(f, "{pieces} predicates"),
+            Self::Settled { .. } => write!(f, "{pieces} statements"),
         }
     }
 }

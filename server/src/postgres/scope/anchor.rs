@@ -2,13 +2,15 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use crate::error::{Class, Error, Result};
 use crate::postgres::connection::{Connection, Route};
 
 /// A pooler with no backend to spare queues a connection until the query's first one lets go.
 const POOLER_PATIENCE: Duration = Duration::from_secs(2);
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Anchor {
     pub route: Route,
     behind_pooler: bool,

@@ -3,9 +3,10 @@
 //! Three rules keep the cap free of deadlock. A query waits only once, for one slot in each of its
 //! databases, taken in a fixed order. It takes more connections only while they are free (`share`).
 //! And when its rows are not being taken while somebody waits for a connection, its scans finish
-//! into files and let theirs go (`stall`).
+//! into files and let theirs go (`stall`). Workers connect on slots that it takes for them (`loan`).
 
 mod anchor;
+mod loan;
 mod report;
 mod rewrite;
 mod share;
@@ -23,10 +24,11 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use self::anchor::Anchor;
+pub use self::loan::{Loan, Terms};
 use self::report::Report;
 pub use self::rewrite::{SERIALIZATION_FAILURE, check_not_rewritten};
 use self::share::Share;
-pub use self::share::{Lease, Need};
+pub use self::share::{LOCK_NOT_AVAILABLE, Lease, Need};
 pub use self::stall::{Deferred, Flow};
 pub use self::writer::Writer;
 use super::connection::Connection;
@@ -57,6 +59,7 @@ pub struct Scope {
     report: Mutex<Report>,
     stable_order: AtomicBool,
     committing: AtomicBool,
+    on_worker: AtomicBool,
 }
 
 impl Scope {
@@ -81,6 +84,7 @@ impl Scope {
             report: Mutex::default(),
             stable_order: AtomicBool::new(false),
             committing: AtomicBool::new(false),
+            on_worker: AtomicBool::new(false),
         })
     }
 
@@ -93,7 +97,7 @@ impl Scope {
         self.stable_order.store(true, Ordering::SeqCst);
     }
 
-    pub(super) fn keeps_order_stable(&self) -> bool {
+    pub fn keeps_order_stable(&self) -> bool {
         self.stable_order.load(Ordering::SeqCst)
     }
 
@@ -114,10 +118,7 @@ impl Scope {
         self.databases.cap()
     }
 
-    pub(super) async fn unless_cancelled<T>(
-        &self,
-        work: impl Future<Output = Result<T>>,
-    ) -> Result<T> {
+    pub async fn unless_cancelled<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         self.cancel.run_until_cancelled(work).await.unwrap_or_else(|| {
             let error = Error::new(Class::Spark, "OPERATION_CANCELED", "The query was cancelled.");
             Err(error.with_sql_state("HY008"))
@@ -163,15 +164,19 @@ impl Scope {
     ) -> Result<Option<Lease>> {
         let share = self.share(&options.login.address).await;
         let _waiting = self.flow.waiting.enter();
-        let request = Request {
-            login: &options.login,
-            timeout: options.query_timeout,
-            labelling: self.labelling(&options.login, "LOCAL"),
+        share.lease(&self.request(&options.login, options.query_timeout), need).await
+    }
+
+    fn request<'a>(&'a self, login: &'a Arc<Login>, timeout: Option<Duration>) -> Request<'a> {
+        Request {
+            login,
+            timeout,
+            labelling: self.labelling(login, "LOCAL"),
             stable_order: self.keeps_order_stable(),
+            on_worker: self.on_worker.load(Ordering::SeqCst),
             waiting: &self.flow.waiting,
             transactions: &self.transactions,
-        };
-        share.lease(&request, need).await
+        }
     }
 
     /// SQL that names the query in `pg_stat_activity`, unless the user has named the connection.
@@ -218,6 +223,7 @@ struct Request<'a> {
     timeout: Option<Duration>,
     labelling: String,
     stable_order: bool,
+    on_worker: bool,
     waiting: &'a Gauge,
     transactions: &'a TaskTracker,
 }

@@ -31,7 +31,7 @@ impl Scope {
         self.report.lock().bytes
     }
 
-    pub(in crate::postgres) fn note_bytes(&self, bytes: usize) {
+    pub fn note_bytes(&self, bytes: usize) {
         self.report.lock().bytes += bytes;
     }
 

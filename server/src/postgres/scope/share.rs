@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use scopeguard::ScopeGuard;
+use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 
 use super::{Anchor, Request};
@@ -20,7 +21,7 @@ use crate::postgres::sql::Literal;
 
 /// How often a partition that waits for one of the query's connections looks for a free slot.
 const RETRY: Duration = Duration::from_millis(50);
-const LOCK_NOT_AVAILABLE: &str = "55P03";
+pub const LOCK_NOT_AVAILABLE: &str = "55P03";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Need {
@@ -41,10 +42,10 @@ struct Opening {
     lanes: Vec<Arc<Lane>>,
 }
 
-#[derive(Clone)]
-struct Snapshot {
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Snapshot {
     name: String,
-    anchor: Anchor,
+    pub anchor: Anchor,
 }
 
 /// The connections of one login.
@@ -66,6 +67,16 @@ impl Share {
     pub fn new(database: Arc<Database>, slot: Option<Slot>) -> Arc<Self> {
         let opening = Opening { slot, snapshot: None, lanes: Vec::new() };
         Arc::new(Self { database, opening: opening.into() })
+    }
+
+    /// A worker's, which sees the snapshot that the server holds.
+    pub(super) fn importing(database: Arc<Database>, snapshot: Snapshot) -> Arc<Self> {
+        let opening = Opening { slot: None, snapshot: Some(snapshot), lanes: Vec::new() };
+        Arc::new(Self { database, opening: opening.into() })
+    }
+
+    pub(super) async fn snapshot(&self) -> Option<Snapshot> {
+        self.opening.lock().await.snapshot.clone()
     }
 
     /// The slot that the query waited for, or else one that it need not wait for.
@@ -179,13 +190,15 @@ async fn begin(
     sql += "; SELECT pg_catalog.set_config('jit_above_cost', '1e7', true) \
             WHERE pg_catalog.current_setting('jit_above_cost') = '100000'";
     sql += &format!("; {}", request.labelling);
-    sql += match kept {
+    if !kept || request.on_worker {
+        // It could queue behind DDL that waits for another of the query's connections, which
+        // PostgreSQL cannot see as a deadlock.
+        sql += "; SET LOCAL lock_timeout = '1s'";
+    }
+    if kept {
         // Cancelling a statement must not end the transaction that holds the snapshot.
-        true => "; SAVEPOINT reading",
-        // An extra could queue behind DDL that waits for the kept connection, which PostgreSQL
-        // cannot see as a deadlock.
-        false => "; SET LOCAL lock_timeout = '1s'",
-    };
+        sql += "; SAVEPOINT reading";
+    }
     let route = snapshot.as_ref().map(|snapshot| &snapshot.anchor.route);
     let mut pooled = slot.connect(request.login, route, request.timeout).await?;
     pooled.needs_reset = true;

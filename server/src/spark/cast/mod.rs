@@ -12,8 +12,10 @@ mod vector;
 use arrow::array::ArrayRef;
 use datafusion::logical_expr::{Cast, Expr};
 pub use rules::{is_lossless, may_give_null};
+use serde::{Deserialize, Serialize};
 
 use super::kernel::Kernel;
+use super::recipe::{self, Maker};
 use super::settings::Settings;
 use super::text;
 use super::typed::Typed;
@@ -23,7 +25,7 @@ use super::zone::Zone;
 use crate::error::Result;
 
 /// What becomes of a value that the target type cannot hold.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Mode {
     /// It wraps around, or is NULL.
     Legacy,
@@ -53,6 +55,7 @@ pub fn cast(input: Typed, to: &Type, mode: Mode, settings: &Settings) -> Result<
     } else {
         let (name, target) = (if mode == Mode::Try { "try_cast" } else { "cast" }, to.clone());
         let key = (from.clone(), mode, zone);
+        let _recipe = recipe::begin(|| Maker::Cast(to.clone(), mode), [&input], Some(settings));
         let body = move |args: &[ArrayRef]| cast_array(&args[0], &from, &target, mode, zone);
         Kernel::arrays(name, to.clone(), body).keyed(key).call([input]).expr
     };

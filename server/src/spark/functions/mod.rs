@@ -30,11 +30,13 @@ use std::collections::HashMap;
 use std::ops::RangeInclusive;
 use std::sync::LazyLock;
 
+pub use aggregate::aggregate_origin;
 pub use call::{Call, Lambda};
 pub use datetime::TIME_WINDOWS;
 pub use matching::java_regex::JavaRegex;
 pub use operators::{lazy_logic, one_zero, short_circuit};
 
+use super::recipe::{self, Maker};
 use super::settings::Settings;
 use super::typed::Typed;
 use crate::error::{Error, Result};
@@ -114,6 +116,7 @@ impl Function {
             };
             return Err(call.wrong_count(&expected));
         }
+        let _recipe = recipe::begin(|| Maker::of(&call), &call.args, Some(call.settings));
         let result = (self.build)(&mut call)?;
         let unused = match (call.ignore_nulls, call.within_group.is_empty()) {
             (Some(_), _) => "IGNORE NULLS or RESPECT NULLS",

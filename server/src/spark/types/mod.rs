@@ -12,6 +12,7 @@ use std::sync::Arc;
 
 use arrow::datatypes as at;
 use itertools::Itertools;
+use serde::{Deserialize, Serialize};
 
 pub const MAX_PRECISION: u8 = 38;
 
@@ -20,7 +21,7 @@ pub const YEAR_MONTH_FIELDS: [&str; 2] = ["year", "month"];
 /// The fields of a day-time interval, by their number in the protocol.
 pub const DAY_TIME_FIELDS: [&str; 4] = ["day", "hour", "minute", "second"];
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Type {
     Null,
     Boolean,
@@ -49,13 +50,17 @@ pub enum Type {
     /// Months, days and microseconds.
     Interval,
     /// The element type, and whether an element may be NULL.
-    Array(Arc<Type>, bool),
+    Array(#[serde(with = "crate::serial::shared")] Arc<Type>, bool),
     /// The key and value types, and whether a value may be NULL.
-    Map(Arc<Type>, Arc<Type>, bool),
-    Struct(Arc<[Field]>),
+    Map(
+        #[serde(with = "crate::serial::shared")] Arc<Type>,
+        #[serde(with = "crate::serial::shared")] Arc<Type>,
+        bool,
+    ),
+    Struct(#[serde(with = "crate::serial::shared")] Arc<[Field]>),
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Field {
     pub name: String,
     pub ty: Type,

@@ -16,6 +16,7 @@ use parking_lot::Mutex;
 
 use crate::error::Result;
 use crate::spark::functions::Call;
+use crate::spark::recipe::{self, Origin};
 use crate::spark::typed::Typed;
 use crate::spark::types::{Field, Type};
 
@@ -33,7 +34,7 @@ pub fn aggregate(
     state: Vec<Type>,
     start: impl Fn() -> Box<dyn Groups> + Send + Sync + 'static,
 ) -> Typed {
-    let function = Function {
+    let mut function = Function {
         // DataFusion's rules know its aggregates by name, so these must not share one.
         name: format!("spark_{}", call.name),
         key: format!("{captured:?}"),
@@ -41,8 +42,16 @@ pub fn aggregate(
         state,
         signature: Signature::user_defined(Volatility::Immutable),
         start: Box::new(start),
+        origin: None,
     };
+    function.origin = recipe::origin(function.identity());
     Typed::new(AggregateUDF::new_from_impl(function).call(call.exprs()), ty, true)
+}
+
+/// `None` also for DataFusion's own aggregates.
+pub fn aggregate_origin(function: &AggregateUDF) -> Option<&Origin> {
+    let function: &dyn std::any::Any = &**function.inner();
+    function.downcast_ref::<Function>()?.origin.as_ref()
 }
 
 /// The state of each row as a group of its own.
@@ -67,6 +76,7 @@ struct Function {
     state: Vec<Type>,
     signature: Signature,
     start: Box<dyn Fn() -> Box<dyn Groups> + Send + Sync>,
+    origin: Option<Origin>,
 }
 
 impl Function {

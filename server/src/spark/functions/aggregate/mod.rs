@@ -22,6 +22,8 @@ pub use combine::BITMAP_BYTES;
 pub use first::skips_nulls;
 pub use fold::{Fold, fold};
 
+pub use function::aggregate_origin;
+
 use super::Function;
 
 pub const FUNCTIONS: &[&[Function]] = &[

@@ -6,6 +6,7 @@ use arrow::array::AsArray;
 use arrow::datatypes::Float64Type;
 
 use crate::spark::kernel::Kernel;
+use crate::spark::recipe::{self, Maker};
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
 use crate::spark::value::{Value, canonical};
@@ -21,6 +22,7 @@ pub fn one_zero(key: Typed) -> Typed {
         }
         _ => return key,
     };
+    let _recipe = recipe::begin(|| Maker::OneZero, [&key], None);
     let name = key.name.clone();
     kernel.call([key]).named(name)
 }

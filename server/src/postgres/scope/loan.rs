@@ -1,0 +1,126 @@
+//! Connections that workers open for a query. The server keeps the connection that holds the
+//! snapshot, and takes a slot of its cap for each connection that a worker may open.
+
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use itertools::Itertools;
+use serde::{Deserialize, Serialize};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::task_tracker::TaskTrackerToken;
+
+use super::share::{Share, Snapshot};
+use super::{Need, Scope, stall};
+use crate::error::{Error, Result};
+use crate::postgres::options::{Login, ReadOptions};
+use crate::postgres::pool::{Counted, Databases, Slot};
+use crate::spark::settings::Settings;
+
+/// A loan is not given back for those who come to wait, so it leaves them this part of the cap.
+const UNLENT_PART: usize = 4;
+
+/// To be dropped once the workers have closed their connections.
+pub struct Loan {
+    pub terms: Terms,
+    /// How many workers may connect on these terms.
+    pub workers: usize,
+    _slots: Vec<(Slot, Counted)>,
+    _reading: TaskTrackerToken,
+}
+
+/// What one worker may open.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Terms {
+    /// The query's name in `pg_stat_activity`.
+    pub label: String,
+    /// To each database.
+    connections: NonZeroUsize,
+    logins: Vec<Entry>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Entry {
+    #[serde(with = "crate::serial::shared")]
+    login: Arc<Login>,
+    snapshot: Snapshot,
+}
+
+impl Scope {
+    /// Up to `wanted` connections for each of up to `workers`, as far as slots are free now.
+    pub(in crate::postgres) async fn lend(
+        self: &Arc<Self>,
+        sources: &[&ReadOptions],
+        workers: usize,
+        wanted: usize,
+    ) -> Result<Option<Loan>> {
+        let mut logins: Vec<Entry> = Vec::new();
+        for options in sources {
+            if logins.iter().all(|entry| entry.login != options.login) {
+                let snapshot = self.snapshot(options).await?;
+                logins.push(Entry { login: Arc::clone(&options.login), snapshot });
+            }
+        }
+        let addresses = logins.iter().map(|entry| &entry.login.address).sorted();
+        let (counts, databases): (Vec<_>, Vec<_>) =
+            addresses.dedup_with_count().map(|(count, at)| (count, self.database(at))).unzip();
+        // A worker keeps a connection for each login.
+        let least = counts.into_iter().max().unwrap_or(1);
+        let free = databases.iter().map(|database| database.free_slots()).min().unwrap_or(0);
+        let room = free.saturating_sub(self.connection_cap() / UNLENT_PART);
+        let workers = workers.min(room / least);
+        let each = room.checked_div(workers).map(|each| each.min(wanted.max(least)));
+        let Some(connections) = each.and_then(NonZeroUsize::new) else { return Ok(None) };
+        let mut slots = Vec::new();
+        for database in &databases {
+            for _ in 0..workers * connections.get() {
+                let Some(slot) = database.lend().await else { return Ok(None) };
+                slots.push(slot);
+            }
+        }
+        let terms = Terms { label: self.label.clone(), connections, logins };
+        Ok(Some(Loan { terms, workers, _slots: slots, _reading: self.transactions.token() }))
+    }
+
+    async fn snapshot(self: &Arc<Self>, options: &ReadOptions) -> Result<Snapshot> {
+        let share = self.share(&options.login.address).await;
+        if share.snapshot().await.is_none() {
+            drop(self.lease(options).await?);
+        }
+        share.snapshot().await.ok_or_else(|| Error::internal("No snapshot was exported."))
+    }
+
+    /// Keeps the snapshot, as a running scan does, until it is dropped.
+    pub fn keep_snapshot(&self) -> impl Send + use<> {
+        self.flow.reading.enter()
+    }
+
+    /// A worker's scope. It has a pool of its own, so that no connection outlasts the loan.
+    pub fn on_loan(terms: &Terms, cancel: CancellationToken) -> Arc<Self> {
+        let databases = Databases::new(terms.connections);
+        let scope = Self::new(databases, Settings::default(), terms.label.clone(), cancel);
+        scope.on_worker.store(true, Ordering::SeqCst);
+        scope
+    }
+
+    /// Opens a connection for each login, under the server's snapshot.
+    pub async fn import(self: &Arc<Self>, terms: &Terms) -> Result<()> {
+        let mut shares = self.shares.lock().await;
+        for Entry { login, snapshot } in &terms.logins {
+            let share = shares.entry(login.address.clone()).or_insert_with(|| {
+                Share::importing(self.database(&login.address), snapshot.clone())
+            });
+            let request = self.request(login, login.connect_timeout);
+            drop(snapshot.anchor.extra(share.lease(&request, Need::Required)).await?);
+        }
+        tokio::spawn(stall::watch(Arc::downgrade(self)));
+        Ok(())
+    }
+
+    /// Returns once the backends of a worker's scope have left.
+    pub async fn end_loan(&self) {
+        self.cancel.cancel();
+        self.finish_reading().await;
+        self.databases.close_idle().await;
+    }
+}
