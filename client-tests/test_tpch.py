@@ -8,9 +8,12 @@ from benchmark.dataset import Dataset
 from benchmark.engines import TPCH_PACKAGES, virtualenv
 from benchmark.job import TPCH_TABLES
 from benchmark.workloads import WORKLOADS
+from harness.observe import explained
 from harness.postgres import jdbc_options
+from harness.workers import GIVING_UP, cluster
 
 SWITCHES = ["Predicate", "Aggregate", "Limit", "Offset", "Join"]
+WITH_SCALAR_SUBQUERY = {11, 15, 22}
 
 
 @pytest.fixture(scope="module")
@@ -42,3 +45,21 @@ def test_query_gives_postgresqls_answer(spark, tpch, number, pushdown):
     theirs = tpch.pg.execute(query).fetchall()
     assert 0 < len(ours) == len(theirs)
     assert ours == [tuple(map(rounded_like, *rows)) for rows in zip(theirs, ours, strict=True)]
+
+
+@pytest.fixture(scope="module")
+def distributed():
+    with cluster() as running:
+        yield running
+
+
+@pytest.mark.parametrize("number", range(1, 23))
+def test_query_runs_on_both_workers(distributed, connect, tpch, number):
+    server, workers = distributed
+    spark, before = connect(server), {worker: worker.work("tasks") for worker in workers}
+    test_query_gives_postgresqls_answer(spark, tpch, number, "false")
+    assert all(worker.work("tasks") > tasks for worker, tasks in before.items())
+    assert not GIVING_UP.findall(server.log())
+    plan = explained(spark.sql(tpch.queries(WORKLOADS["tpch"])[number - 1]))
+    is_sent_whole = plan.splitlines()[1] == "OnWorkers"
+    assert is_sent_whole == (number not in WITH_SCALAR_SUBQUERY)

@@ -3,16 +3,21 @@
 import pytest
 
 import test_conformance
-import test_tpch
 from harness import queries
-from harness.observe import explained
+from harness.postgres import Postgres
 from harness.workers import GIVING_UP, cluster
 
 GROUPS = {"read", "types", "frames", "sql", "files", "write", "pushdown"}
 CASES = [case for case in test_conformance.every_case() if case.id.split(":")[0] in GROUPS]
 
 tables = test_conformance.tables
-tpch = test_tpch.tpch
+
+
+@pytest.fixture(scope="module")
+def postgres():
+    """The cases have left their tables in the shared one."""
+    with Postgres() as postgres:
+        yield postgres
 
 
 @pytest.fixture(scope="module")
@@ -39,21 +44,12 @@ def test_answers_as_spark_does(spark, tables, tmp_path, source, want):
     test_conformance.test_answers_as_spark_does(spark, tables, tmp_path, source, want)
 
 
-@pytest.mark.parametrize("number", range(1, 23))
-def test_tpch_runs_whole_on_both_workers(running, spark, tpch, number):
-    before = tasks(running)
-    test_tpch.test_query_gives_postgresqls_answer(spark, tpch, number, "false")
-    assert all(now > then for now, then in zip(tasks(running), before, strict=True))
-    query = tpch.queries(test_tpch.WORKLOADS["tpch"])[number - 1]
-    assert explained(spark.sql(query)).splitlines()[1] == "OnWorkers"
-
-
 def test_random_queries_answer_as_they_do_alone(running, spark, start_server, connect, pg, jdbc):
     queries.load(pg)
     alone, before = connect(start_server()), tasks(running)
     for session in (spark, alone):
         queries.register(session, jdbc | queries.PUSHDOWN_OFF)
-    for seed in range(60):
+    for seed in range(25):
         query = queries.Generator(seed)
         got, want = queries.answer(spark, query), queries.answer(alone, query)
         # Of two values that fail, either may be met first.

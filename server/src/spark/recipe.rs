@@ -145,7 +145,7 @@ impl Origin {
         })
     }
 
-    fn find<T>(&self, function: fn(&Expr) -> Option<(&Self, &Arc<T>)>) -> Result<Arc<T>> {
+    fn find<T>(&self, function: impl Fn(&Expr) -> Option<(&Self, &Arc<T>)>) -> Result<Arc<T>> {
         let is_same = |other: &Self| {
             other.is_outermost && other.position == self.position && other.identity == self.identity
         };
