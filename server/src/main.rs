@@ -6,6 +6,7 @@ mod cluster;
 mod connect;
 mod error;
 mod files;
+mod flight;
 mod listener;
 mod memory;
 mod monitor;

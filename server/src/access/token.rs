@@ -41,6 +41,19 @@ impl Token {
                 _ => None,
             }
         };
-        offered().is_some_and(|offered| Sha256::digest(offered)[..].ct_eq(&self.0).into())
+        offered().is_some_and(|offered| self.is(&offered))
+    }
+
+    pub fn is(&self, offered: &str) -> bool {
+        Sha256::digest(offered)[..].ct_eq(&self.0).into()
+    }
+
+    /// A proof that a text comes from a server with this token, which it does not give away.
+    pub fn sign(&self, text: &str) -> String {
+        hex::encode(Sha256::new().chain_update(Sha256::digest(text)).chain_update(self.0).finalize())
+    }
+
+    pub fn has_signed(&self, text: &str, proof: &str) -> bool {
+        self.sign(text).as_bytes().ct_eq(proof.as_bytes()).into()
     }
 }

@@ -11,6 +11,7 @@ use super::{Flags, Outcome};
 use crate::access::{Access, Allowed, NamedDatabases, Token};
 use crate::cluster::{Dialer, Workers};
 use crate::connect::{Service, SessionLimits};
+use crate::flight;
 use crate::listener::{self, Listener};
 use crate::memory::{self, Memory};
 use crate::monitor::{self, Activity, Monitor};
@@ -70,7 +71,7 @@ pub async fn run(flags: Flags) -> Outcome {
         service.stop().await;
     };
     tokio::select! {
-        outcome = service.serve(grpc) => outcome?,
+        outcome = service.serve(grpc, flight::handler(service.sessions.clone(), token)) => outcome?,
         outcome = pages => outcome?,
         () = signals => {}
     }

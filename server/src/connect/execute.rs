@@ -135,12 +135,7 @@ impl Execution {
         let last = match status::catch_panic(work).await {
             Ok(Some(Ok(last))) => Ok(last),
             Ok(Some(Err(error))) | Err(error) if !operation.cancel.is_cancelled() => Err(error),
-            _ if self.query.job.get().is_some_and(|job| job.scope.has_sent_commit()) => {
-                let message = "The write was interrupted during COMMIT, so its outcome is unknown: it is either whole or absent.";
-                Err(Error::plain(Class::Spark, message).with_sql_state("08007"))
-            }
-            _ => Err(Error::new(Class::Spark, "OPERATION_CANCELED", "The operation was canceled.")
-                .with_sql_state("HY008")),
+            _ => Err(cancellation(&self.query)),
         };
         activity.end(&self.query, last.as_ref().err());
         operation.finish(last);
@@ -258,6 +253,16 @@ impl Execution {
             response_type,
         }
     }
+}
+
+/// What the client of a cancelled query is told.
+pub fn cancellation(query: &Query) -> Error {
+    if query.job.get().is_some_and(|job| job.scope.has_sent_commit()) {
+        let message = "The write was interrupted during COMMIT, so its outcome is unknown: it is either whole or absent.";
+        return Error::plain(Class::Spark, message).with_sql_state("08007");
+    }
+    Error::new(Class::Spark, "OPERATION_CANCELED", "The operation was canceled.")
+        .with_sql_state("HY008")
 }
 
 /// Encodes a response that holds a batch, without copying the batch's data. Protobuf's fields may

@@ -38,6 +38,10 @@ impl Encoder {
         Self { engine: arrow_schema(fields), spark: at::Schema::new(spark.collect_vec()) }
     }
 
+    pub fn schema(&self) -> &at::Schema {
+        &self.spark
+    }
+
     pub fn empty_batch(&self) -> RecordBatch {
         RecordBatch::new_empty(self.engine.clone())
     }
@@ -69,7 +73,7 @@ impl Encoder {
     }
 
     /// The client would read a column of another type as wrong values.
-    fn check_types(&self, batch: &RecordBatch) -> Result<()> {
+    pub fn check_types(&self, batch: &RecordBatch) -> Result<()> {
         let found = || batch.columns().iter().map(|column| column.data_type());
         let wanted = || self.engine.fields().iter().map(|field| field.data_type());
         if found().len() == wanted().len()

@@ -31,10 +31,16 @@ use tonic_health::ServingStatus;
 use tonic_health::pb::health_server::HealthServer;
 use tonic_health::server::{HealthReporter, HealthService};
 
-pub use self::decode::STACK_BYTES;
+pub use self::decode::{MAX_REQUEST_BYTES, STACK_BYTES, message as decode_message};
+pub use self::execute::cancellation;
+pub use self::ipc::Encoder;
+pub use self::planning::aside;
+pub use self::regroup::Regrouped;
+pub use self::router::Handler;
 use self::router::{Router, SERVICE};
-pub use self::sessions::SessionLimits;
-use self::sessions::Sessions;
+pub use self::session::Session;
+pub use self::sessions::{Caller, SessionLimits, Sessions};
+pub use self::status::{catch_panic, with_code};
 use crate::access::Token;
 use crate::listener::Listener;
 use crate::monitor::Activity;
@@ -49,7 +55,7 @@ const LAST_CALLS: Duration = Duration::from_secs(1);
 const LAST_CANCELS: Duration = Duration::from_secs(1);
 
 pub struct Service {
-    sessions: Arc<Sessions>,
+    pub sessions: Arc<Sessions>,
     health: HealthReporter,
     token: Option<Token>,
 }
@@ -70,10 +76,10 @@ impl Service {
         move || sessions.count()
     }
 
-    pub async fn serve(&self, listener: Listener) -> Result<(), tonic::transport::Error> {
+    pub async fn serve(&self, listener: Listener, flight: Handler) -> Result<(), tonic::transport::Error> {
         self.health.set_service_status(SERVICE, ServingStatus::Serving).await;
         let health = HealthServer::new(HealthService::from_health_reporter(self.health.clone()));
-        let router = Router { sessions: self.sessions.clone(), health, token: self.token };
+        let router = Router { sessions: self.sessions.clone(), health, flight, token: self.token };
         let server = Server::builder()
             .initial_stream_window_size(WINDOW_BYTES)
             .initial_connection_window_size(WINDOW_BYTES)
@@ -92,10 +98,11 @@ impl Service {
         }
         tracing::info!(running = self.sessions.activity.running_count(), "draining");
         let served = async {
+            let was_busy = self.sessions.is_busy();
             while self.sessions.is_busy() {
                 sleep(LAST_CALLS / 20).await;
             }
-            if self.sessions.count() > 0 {
+            if was_busy || self.sessions.count() > 0 {
                 sleep(LAST_CALLS).await;
             }
         };

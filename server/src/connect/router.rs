@@ -25,13 +25,17 @@ use crate::error::{Error, Result};
 
 pub const SERVICE: &str = "spark.connect.SparkConnectService";
 const HEALTH: &str = "/grpc.health.v1.Health/";
+const FLIGHT: &str = "/arrow.flight.protocol.FlightService/";
 
+/// Answers the calls of another service on the same port, and checks their token itself.
+pub type Handler = Arc<dyn Fn(Request<Body>) -> BoxFuture<Response<Body>, Infallible> + Send + Sync>;
 type Reply = Result<Response<Body>, Status>;
 
 #[derive(Clone)]
 pub struct Router {
     pub sessions: Arc<Sessions>,
     pub health: HealthServer<HealthService>,
+    pub flight: Handler,
     pub token: Option<Token>,
 }
 
@@ -48,6 +52,9 @@ impl Service<Request<Body>> for Router {
         // Probes carry no token.
         if request.uri().path().starts_with(HEALTH) {
             return self.health.call(request);
+        }
+        if request.uri().path().starts_with(FLIGHT) {
+            return (self.flight)(request);
         }
         if self.token.is_some_and(|token| !token.admits(request.headers())) {
             let message = "The token is missing or wrong. Connect to sc://HOST:PORT/;token=...";

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use sparkgres_proto as pb;
+use tokio_util::sync::CancellationToken;
 
 use super::recent::Recent;
 use super::session::{Session, invalid_handle, parse_handle};
@@ -55,6 +56,8 @@ impl Caller {
 pub struct Sessions {
     engine: Arc<Engine>,
     pub activity: Arc<Activity>,
+    /// Cancels the queries that are no session's operations.
+    pub stopping: CancellationToken,
     limits: SessionLimits,
     table: Mutex<Table>,
 }
@@ -84,7 +87,7 @@ impl Table {
 
 impl Sessions {
     pub fn new(engine: Arc<Engine>, activity: Arc<Activity>, limits: SessionLimits) -> Self {
-        Self { engine, activity, limits, table: Mutex::default() }
+        Self { engine, activity, stopping: CancellationToken::new(), limits, table: Mutex::default() }
     }
 
     /// The caller's session, which its first call creates.
@@ -114,6 +117,14 @@ impl Sessions {
         })
     }
 
+    /// The caller's session, or else an empty one that is not kept.
+    pub fn existing_or_passing(&self, caller: Caller) -> Result<Arc<Session>> {
+        let found = self.table.lock().find(&caller)?;
+        let Key { user, id } = caller.key;
+        let passing = || Arc::new(Session::new(id, user, plan::Session::new(self.engine.clone())));
+        Ok(found.unwrap_or_else(passing))
+    }
+
     /// Closes the caller's session, if it is open, and returns it.
     pub fn close(&self, caller: Caller, allow_reconnect: bool) -> Option<Arc<Session>> {
         let mut table = self.table.lock();
@@ -137,6 +148,7 @@ impl Sessions {
     }
 
     pub fn close_all(&self) {
+        self.stopping.cancel();
         let open = std::mem::take(&mut self.table.lock().open);
         open.values().for_each(|session| session.close());
     }

@@ -99,7 +99,7 @@ impl Job {
     }
 
     /// Resolving recurses deeply and waits for catalogs, so it has a thread to itself.
-    async fn resolve<T: Send + 'static>(
+    pub(super) async fn resolve<T: Send + 'static>(
         &self,
         runs: bool,
         work: impl FnOnce(&Resolver) -> Result<T> + Send + 'static,

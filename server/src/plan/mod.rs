@@ -25,6 +25,7 @@ mod subquery;
 mod uploads;
 mod write;
 
+pub use catalog::{Bound, Effect, Named};
 pub use config::Config;
 pub use engine::Engine;
 pub use job::{Job, Rows};

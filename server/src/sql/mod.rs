@@ -86,6 +86,11 @@ pub fn parse_statement(message: &pb::Sql) -> Result<Statement> {
     })
 }
 
+/// How many `?` parameters a statement has.
+pub fn count_markers(text: &str) -> usize {
+    lexer::tokenize(text).iter().filter(|token| token.text == "?").count()
+}
+
 /// A view's query under its column names, if it has any, with a plan id that tells it from an equal
 /// query elsewhere.
 pub fn own_relation(query: pb::Relation, column_names: Vec<String>) -> pb::Relation {

@@ -8,6 +8,7 @@ use sparkgres_proto as pb;
 use sparkgres_proto::expression::ExprType;
 use sparkgres_proto::relation::RelType;
 
+use super::Environment;
 use super::listings::{self, matches};
 use super::views::Definition;
 use crate::access::Options;
@@ -48,7 +49,7 @@ impl Resolver<'_> {
         }
     }
 
-    fn parse(&self, message: &pb::Sql) -> Result<Statement> {
+    pub(super) fn parse(&self, message: &pb::Sql) -> Result<Statement> {
         let text = &message.query;
         let statement = parse_statement(message)?;
         if matches!(statement, Statement::Query(_) | Statement::Insert { .. }) {
@@ -58,6 +59,11 @@ impl Resolver<'_> {
     }
 
     fn statement(&self, message: &pb::Sql, statement: Statement) -> Result<Frame> {
+        self.within(self.arguments(message)?, || self.carry_out(statement))
+    }
+
+    /// The environment in which a statement's parameters have their values.
+    pub(super) fn arguments(&self, message: &pb::Sql) -> Result<Environment> {
         let unit = Frame::unit();
         let value = |argument: &pb::Expression| self.expression(argument, Names::of(&unit));
         let literal = |l: &pb::expression::Literal| {
@@ -72,7 +78,7 @@ impl Resolver<'_> {
         let mut environment = self.environment.borrow().clone();
         environment.named = Rc::new(named.collect::<Result<_>>()?);
         environment.positional = Rc::new(positional.try_collect()?);
-        self.within(environment, || self.carry_out(statement))
+        Ok(environment)
     }
 
     fn carry_out(&self, statement: Statement) -> Result<Frame> {
@@ -190,7 +196,7 @@ impl Resolver<'_> {
     }
 }
 
-fn local_relation(fields: &[Field], rows: &[Vec<Value>]) -> Result<pb::Relation> {
+pub(super) fn local_relation(fields: &[Field], rows: &[Vec<Value>]) -> Result<pb::Relation> {
     let arrow_fields = fields.iter().map(|field| field.arrow().with_nullable(field.nullable));
     let schema = std::sync::Arc::new(arrow::datatypes::Schema::new(arrow_fields.collect_vec()));
     let mut writer = StreamWriter::try_new(Vec::new(), &schema)?;
