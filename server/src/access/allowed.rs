@@ -1,11 +1,14 @@
-//! The database hosts and folders that clients may name, on a server that restricts them.
+//! The hosts, folders and buckets that clients may name, on a server that restricts them.
 
 use std::path::{Component, Path, PathBuf};
 use std::str::FromStr;
 
 use super::Options;
 use crate::error::{Class, Error, Result};
+use crate::files::Location;
 use crate::postgres::{self, Format};
+
+const ANY_BUCKET: [&str; 2] = ["s3://*", "s3a://*"];
 
 /// Names are compared as they are written, so what a name resolves to is never in question.
 #[derive(Clone, Debug, PartialEq)]
@@ -46,27 +49,49 @@ pub struct Allowed {
     hosts: Vec<HostRule>,
     /// With their links resolved.
     folders: Vec<PathBuf>,
+    /// Whole buckets, or folders in them.
+    prefixes: Vec<Location>,
+    allows_any_bucket: bool,
 }
 
 impl Allowed {
     pub fn new(hosts: Vec<HostRule>, folders: &[PathBuf]) -> Result<Self, String> {
-        let real = |folder: &PathBuf| {
-            folder.canonicalize().map_err(|e| format!("cannot allow {}: {e}", folder.display()))
+        let mut allowed =
+            Self { hosts, folders: Vec::new(), prefixes: Vec::new(), allows_any_bucket: false };
+        for folder in folders {
+            if ANY_BUCKET.iter().any(|any| folder == Path::new(any)) {
+                allowed.allows_any_bucket = true;
+            } else if let Some(prefix) = Location::of(folder).map_err(|e| e.message().to_owned())? {
+                allowed.prefixes.push(prefix);
+            } else {
+                let failed = |error| format!("cannot allow {}: {error}", folder.display());
+                allowed.folders.push(folder.canonicalize().map_err(failed)?);
+            }
+        }
+        Ok(allowed)
+    }
+
+    pub(super) fn check_host(&self, host: &str, given: u16) -> Result<()> {
+        let allows = |rule: &HostRule| match rule {
+            HostRule::Host { name, port } => name == host && port.is_none_or(|port| port == given),
+            other => *other == HostRule::Any,
         };
-        Ok(Self { hosts, folders: folders.iter().map(real).collect::<Result<_, _>>()? })
+        match self.hosts.iter().any(allows) {
+            true => Ok(()),
+            false => Err(refusal(format_args!("the host {host}:{given}"), "--allow-host")),
+        }
+    }
+
+    pub(super) fn check_object(&self, location: &Location) -> Result<()> {
+        match self.allows_any_bucket || self.prefixes.iter().any(|prefix| prefix.holds(location)) {
+            true => Ok(()),
+            false => Err(refusal(format_args!("the path {location}"), "--allow-folder")),
+        }
     }
 
     pub(super) fn check_login(&self, format: Format, options: &Options) -> Result<()> {
         let reach = postgres::reach(format, options)?;
-        let allows = |rule: &HostRule, host: &str, given: u16| match rule {
-            HostRule::Host { name, port } => name == host && port.is_none_or(|port| port == given),
-            other => *other == HostRule::Any,
-        };
-        for (host, port) in &reach.hosts {
-            if !self.hosts.iter().any(|rule| allows(rule, host, *port)) {
-                return Err(refusal(format_args!("the host {host}:{port}"), "--allow-host"));
-            }
-        }
+        reach.hosts.iter().try_for_each(|(host, port)| self.check_host(host, *port))?;
         for file in &reach.files {
             let name = file.file_name().unwrap_or_default().to_string_lossy();
             match file.parent().filter(|_| name.starts_with(".s.PGSQL.")) {

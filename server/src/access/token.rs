@@ -50,7 +50,9 @@ impl Token {
 
     /// A proof that a text comes from a server with this token, which it does not give away.
     pub fn sign(&self, text: &str) -> String {
-        hex::encode(Sha256::new().chain_update(Sha256::digest(text)).chain_update(self.0).finalize())
+        hex::encode(
+            Sha256::new().chain_update(Sha256::digest(text)).chain_update(self.0).finalize(),
+        )
     }
 
     pub fn has_signed(&self, text: &str, proof: &str) -> bool {

@@ -44,13 +44,17 @@ pub struct Flags {
     #[arg(long, env = "SPARKGRES_ALLOW_ANONYMOUS", value_parser = BoolishValueParser::new())]
     pub allow_anonymous: bool,
 
-    /// A database host that clients may give their own login to, a socket's folder, or *
+    /// A database or S3 host that clients may give their own login to, a socket's folder, or *
     #[arg(long, env = "SPARKGRES_ALLOW_HOST", value_name = "HOST[:PORT]", value_delimiter = ',')]
     pub allow_host: Vec<HostRule>,
 
-    /// A folder in which clients may read and write files
+    /// A folder in which clients may read and write files, on disk or as s3://BUCKET/PREFIX
     #[arg(long, env = "SPARKGRES_ALLOW_FOLDER", value_name = "FOLDER", value_delimiter = ',')]
     pub allow_folder: Vec<PathBuf>,
+
+    /// With no AWS keys, ask the cloud for the credentials of this machine's or pod's role
+    #[arg(long, env = "SPARKGRES_S3_INSTANCE_ROLE", value_parser = BoolishValueParser::new())]
+    pub s3_instance_role: bool,
 
     /// The most connections open to one database; further queries wait their turn
     #[arg(long, env = "SPARKGRES_MAX_CONNECTIONS", value_name = "COUNT", default_value = "16")]

@@ -76,7 +76,11 @@ impl Service {
         move || sessions.count()
     }
 
-    pub async fn serve(&self, listener: Listener, flight: Handler) -> Result<(), tonic::transport::Error> {
+    pub async fn serve(
+        &self,
+        listener: Listener,
+        flight: Handler,
+    ) -> Result<(), tonic::transport::Error> {
         self.health.set_service_status(SERVICE, ServingStatus::Serving).await;
         let health = HealthServer::new(HealthService::from_health_reporter(self.health.clone()));
         let router = Router { sessions: self.sessions.clone(), health, flight, token: self.token };

@@ -28,7 +28,8 @@ const HEALTH: &str = "/grpc.health.v1.Health/";
 const FLIGHT: &str = "/arrow.flight.protocol.FlightService/";
 
 /// Answers the calls of another service on the same port, and checks their token itself.
-pub type Handler = Arc<dyn Fn(Request<Body>) -> BoxFuture<Response<Body>, Infallible> + Send + Sync>;
+pub type Handler =
+    Arc<dyn Fn(Request<Body>) -> BoxFuture<Response<Body>, Infallible> + Send + Sync>;
 type Reply = Result<Response<Body>, Status>;
 
 #[derive(Clone)]

@@ -87,7 +87,13 @@ impl Table {
 
 impl Sessions {
     pub fn new(engine: Arc<Engine>, activity: Arc<Activity>, limits: SessionLimits) -> Self {
-        Self { engine, activity, stopping: CancellationToken::new(), limits, table: Mutex::default() }
+        Self {
+            engine,
+            activity,
+            stopping: CancellationToken::new(),
+            limits,
+            table: Mutex::default(),
+        }
     }
 
     /// The caller's session, which its first call creates.

@@ -2,14 +2,12 @@
 //! and the options that filter files.
 
 use std::borrow::Cow;
-use std::fs::Metadata;
 use std::path::{Path, PathBuf};
-use std::time::UNIX_EPOCH;
 
 use itertools::Itertools;
 
 use super::Context;
-use super::store::{Store, locate};
+use super::store::{self, Status, Store, locate};
 use crate::error::{Error, Result};
 use crate::spark::record::Options;
 use crate::spark::text::datetime::parse_timestamp;
@@ -22,6 +20,7 @@ pub struct DataFile {
     pub length: u64,
     /// Microseconds since 1970.
     pub modified: i64,
+    pub version: Option<String>,
     /// The folder below which folder names may be partitions. `None` if none is.
     pub base: Option<PathBuf>,
 }
@@ -37,30 +36,50 @@ pub fn list(paths: &[String], options: &Options, context: &Context) -> Result<Ve
                 let (base, root) = (base.display(), root.display());
                 return Err(Error::invalid(format!("The basePath {base} does not hold {root}.")));
             }
-            let base = base.clone().or_else(|| status.is_dir().then(|| root.clone()));
+            let base = base.clone().or_else(|| status.is_folder().then(|| root.clone()));
             let base = base.filter(|_| !recursive);
-            let mut pending = vec![(root.clone(), status)];
-            while let Some((path, status)) = pending.pop() {
-                context.check_cancelled()?;
-                if status.is_dir() {
-                    for entry in store.list(&path)?.into_iter().rev().filter(|p| !is_hidden(p)) {
-                        pending.extend(store.status(&entry)?.map(|status| (entry, status)));
-                    }
-                } else if status.is_file() && !is_hidden(&path) {
-                    let since =
-                        status.modified().ok().and_then(|t| t.duration_since(UNIX_EPOCH).ok());
-                    let modified = since.map_or(0, |since| since.as_micros() as i64);
-                    files.push(DataFile {
-                        path,
-                        length: status.len(),
-                        modified,
-                        base: base.clone(),
-                    });
+            for (path, status) in walk(root, status, context)? {
+                if let Status::File { length, modified, version } = status {
+                    files.push(DataFile { path, length, modified, version, base: base.clone() });
                 }
             }
         }
     }
     filter(files, options, context)
+}
+
+/// What is at or below a path, is no folder and is not hidden.
+fn walk(root: PathBuf, status: Status, context: &Context) -> Result<Vec<(PathBuf, Status)>> {
+    let store = &context.store;
+    if let Some((bucket, folder)) = store.bucket(&root)?.filter(|_| status.is_folder()) {
+        let mut files = bucket.files(&folder)?;
+        files.retain(|(path, _)| !path.ancestors().take_while(|p| *p != root).any(is_hidden));
+        return Ok(files);
+    }
+    let (mut pending, mut files) = (vec![(root, status)], Vec::new());
+    while let Some((path, status)) = pending.pop() {
+        context.check_cancelled()?;
+        if status.is_folder() {
+            for entry in store.list(&path)?.into_iter().rev().filter(|p| !is_hidden(p)) {
+                pending.extend(store.status(&entry)?.map(|status| (entry, status)));
+            }
+        } else if !is_hidden(&path) {
+            files.push((path, status));
+        }
+    }
+    Ok(files)
+}
+
+/// A bucket's listing also tells what each entry is, which saves a request for each.
+fn entries(store: &Store, folder: &Path) -> Result<Vec<(PathBuf, Option<Status>)>> {
+    Ok(match store.bucket(folder)? {
+        Some((bucket, folder)) => bucket
+            .entries(&folder)?
+            .into_iter()
+            .map(|(path, status)| (path, Some(status)))
+            .collect(),
+        None => store.list(folder)?.into_iter().map(|path| (path, None)).collect(),
+    })
 }
 
 fn filter(mut files: Vec<DataFile>, options: &Options, context: &Context) -> Result<Vec<DataFile>> {
@@ -92,30 +111,36 @@ fn is_hidden(path: &Path) -> bool {
 }
 
 /// What a path matches. A file whose own name looks like a glob matches itself.
-fn expand(store: &Store, path: &Path) -> Result<Vec<(PathBuf, Metadata)>> {
+fn expand(store: &Store, path: &Path) -> Result<Vec<(PathBuf, Status)>> {
     if let Some(status) = store.status(path)? {
         return Ok(vec![(path.to_owned(), status)]);
     }
     let mut found = Vec::new();
     for alternative in alternatives(&path.to_string_lossy())? {
-        let mut matches = vec![PathBuf::new()];
-        for part in &locate(&alternative)? {
+        let alternative = locate(&alternative)?;
+        let root = store::root(&alternative)?;
+        let parts = alternative.iter().skip(root.iter().count());
+        let mut matches = vec![(root, None)];
+        for part in parts {
             let text = part.to_string_lossy();
             if !text.contains(['*', '?', '[', '\\']) {
-                matches.iter_mut().for_each(|path| path.push(part));
+                matches = matches.into_iter().map(|(path, _)| (path.join(part), None)).collect();
                 continue;
             }
             let pattern = glob(&text)?;
-            matches = matches.iter().map(|folder| store.list(folder)).flatten_ok().try_collect()?;
-            matches.retain(|path| pattern.matches(&name(path)) && !is_hidden(path));
+            let listings = matches.iter().map(|(folder, _)| entries(store, folder));
+            matches = listings.flatten_ok().try_collect()?;
+            matches.retain(|(path, _)| pattern.matches(&name(path)) && !is_hidden(path));
         }
-        for path in matches {
-            found.extend(store.status(&path)?.map(|status| (path, status)));
+        for (path, known) in matches {
+            let status = if known.is_some() { known } else { store.status(&path)? };
+            found.extend(status.map(|status| (path, status)));
         }
     }
     if found.is_empty() {
-        let path = format!("file:{}", path.display());
-        let message = format!("Path does not exist: {path}. Paths are those of the server.");
+        let hint = if path.is_absolute() { " Paths are those of the server." } else { "" };
+        let path = store::qualified(path);
+        let message = format!("Path does not exist: {path}.{hint}");
         return Err(Error::analysis("PATH_NOT_FOUND", message).with_parameter("path", path));
     }
     Ok(found.into_iter().unique_by(|(path, _)| path.clone()).collect())

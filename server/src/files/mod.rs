@@ -2,13 +2,14 @@
 //!
 //! A read lists its files (`listing`), takes columns from their folders' names (`partition`) and
 //! becomes a `table`, whose `scan` hands `piece`s of files to the format's [`Reader`]. Only `store`
-//! touches the file system. A `write` hands batches to the format's writer. All this blocks, and so
-//! runs on threads that may.
+//! touches the file system, and only it opens the buckets of `s3`. A `write` hands batches to the
+//! format's writer. All this blocks, and so runs on threads that may.
 
 mod listing;
 mod parquet;
 mod partition;
 mod piece;
+mod s3;
 mod scan;
 mod store;
 mod table;
@@ -20,6 +21,7 @@ use std::sync::Arc;
 use arrow::array::ArrayRef;
 use datafusion::physical_optimizer::pruning::PruningPredicate;
 use itertools::Itertools;
+pub use s3::{Buckets, Location, S3Settings};
 pub use store::Store;
 pub use table::Table;
 use tokio_util::sync::CancellationToken;

@@ -1,23 +1,66 @@
-//! Every access to the file system. Each path passes the [`Guard`] first, with `..` and symbolic
-//! links resolved.
+//! Every access to the file system, and the way to every bucket. Each path passes the operator's
+//! rules first, with `..` and symbolic links resolved.
 
 use std::fs::{self, File, Metadata};
 use std::io::{self, ErrorKind, Write};
 use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
+use std::time::UNIX_EPOCH;
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 
+use super::listing::DataFile;
+use super::s3::{Bucket, Buckets, Location, Object};
+use crate::access::Access;
 use crate::error::{Class, Error, Result};
 
-/// Refuses a path that the client may not reach.
-pub type Guard = Arc<dyn Fn(&Path) -> Result<()> + Send + Sync>;
+#[derive(Clone)]
+pub struct Store {
+    access: Arc<Access>,
+    buckets: Arc<Buckets>,
+}
 
 #[derive(Clone)]
-pub struct Store(Guard);
+pub enum Status {
+    Folder,
+    File {
+        length: u64,
+        /// Microseconds since 1970.
+        modified: i64,
+        /// An object's ETag.
+        version: Option<String>,
+    },
+    /// A device, a pipe or a socket.
+    Special,
+}
 
-/// The absolute path that a client's path or `file:` URL names.
+impl Status {
+    pub fn is_folder(&self) -> bool {
+        matches!(self, Self::Folder)
+    }
+}
+
+impl From<Metadata> for Status {
+    fn from(status: Metadata) -> Self {
+        if !status.is_file() {
+            return if status.is_dir() { Self::Folder } else { Self::Special };
+        }
+        let since = status.modified().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+        let modified = since.map_or(0, |since| since.as_micros() as i64);
+        Self::File { length: status.len(), modified, version: None }
+    }
+}
+
+pub enum Opened {
+    File(File),
+    Object(Box<Object>),
+}
+
+/// The absolute path that a client's path or `file:` URL names, or its `s3://` path in plain form.
 pub fn locate(text: &str) -> Result<PathBuf> {
+    if let Some(location) = Location::of(Path::new(text))? {
+        return Ok(location.path());
+    }
     let is_scheme = |word: &str| word.chars().all(|c| c.is_ascii_alphanumeric() || c == '+');
     let local = match text.split_once(":/").filter(|(scheme, _)| is_scheme(scheme)) {
         None => text,
@@ -32,7 +75,7 @@ pub fn locate(text: &str) -> Result<PathBuf> {
         },
         Some((scheme, _)) => {
             return Err(Error::unsupported(format_args!(
-                "{scheme}:// paths; it reads and writes the server's own file system"
+                "{scheme}:// paths; it reads and writes s3:// and the server's own file system"
             )));
         }
     };
@@ -50,7 +93,18 @@ pub fn locate(text: &str) -> Result<PathBuf> {
 
 pub fn url(path: &Path) -> String {
     const RESERVED: &AsciiSet = &CONTROLS.add(b' ').add(b'%').add(b'#').add(b'?');
-    format!("file://{}", percent_encode(path.as_os_str().as_encoded_bytes(), RESERVED))
+    let scheme = if path.is_absolute() { "file://" } else { "" };
+    format!("{scheme}{}", percent_encode(path.as_os_str().as_encoded_bytes(), RESERVED))
+}
+
+/// A path as Spark's errors show it.
+pub fn qualified(path: &Path) -> String {
+    format!("{}{}", if path.is_absolute() { "file:" } else { "" }, path.display())
+}
+
+/// The top of the file system or of the bucket that a path is in.
+pub fn root(path: &Path) -> Result<PathBuf> {
+    Ok(Location::of(path)?.map_or("/".into(), |location| location.at(Default::default()).path()))
 }
 
 fn failure(action: &str, path: &Path) -> impl FnOnce(io::Error) -> Error {
@@ -62,30 +116,42 @@ fn is_absent(error: &io::Error) -> bool {
 }
 
 impl Store {
-    pub fn new(guard: Guard) -> Self {
-        Self(guard)
+    pub fn new(access: Arc<Access>, buckets: Buckets) -> Self {
+        Self { access, buckets: Arc::new(buckets) }
     }
 
-    /// Where a path really leads, if the guard allows it. Its last parts need not exist.
+    /// `None` for a path of the file system.
+    pub fn bucket(&self, path: &Path) -> Result<Option<(Bucket, Location)>> {
+        let open = |location| Ok((self.buckets.open(&location, &self.access)?, location));
+        Location::of(path)?.map(open).transpose()
+    }
+
+    /// Where a path really leads, if it is allowed. Its last parts need not exist.
     pub fn resolve(&self, path: &Path) -> Result<PathBuf> {
+        if self.bucket(path)?.is_some() {
+            return Ok(path.to_owned());
+        }
         let real = path.ancestors().find_map(|ancestor| {
             let mut real = ancestor.canonicalize().ok()?;
             real.extend(path.strip_prefix(ancestor).ok()?);
             Some(real)
         });
         let real = real.unwrap_or_else(|| path.to_owned());
-        (self.0)(&real)?;
+        self.access.path(&real)?;
         Ok(real)
     }
 
-    pub fn status(&self, path: &Path) -> Result<Option<Metadata>> {
+    pub fn status(&self, path: &Path) -> Result<Option<Status>> {
+        if let Some((bucket, location)) = self.bucket(path)? {
+            return bucket.status(&location);
+        }
         match fs::metadata(self.resolve(path)?) {
             Err(error) if is_absent(&error) => Ok(None),
-            outcome => outcome.map(Some).map_err(failure("inspect", path)),
+            outcome => outcome.map(|status| Some(status.into())).map_err(failure("inspect", path)),
         }
     }
 
-    /// The entries of a folder, by name. What is not a folder has none.
+    /// The entries of a folder on disk, by name. What is not a folder has none.
     pub fn list(&self, folder: &Path) -> Result<Vec<PathBuf>> {
         let entries = match fs::read_dir(self.resolve(folder)?) {
             Err(error) if is_absent(&error) => return Ok(Vec::new()),
@@ -98,7 +164,15 @@ impl Store {
         Ok(paths)
     }
 
-    pub fn open(&self, path: &Path) -> Result<File> {
+    pub fn open(&self, file: &DataFile) -> Result<Opened> {
+        let Some((bucket, location)) = self.bucket(&file.path)? else {
+            return self.open_on_disk(&file.path).map(Opened::File);
+        };
+        let (length, version) = (file.length, file.version.clone());
+        Ok(Opened::Object(Box::new(Object { bucket, location, length, version })))
+    }
+
+    fn open_on_disk(&self, path: &Path) -> Result<File> {
         File::open(self.resolve(path)?).map_err(|error| {
             let condition = match is_absent(&error) {
                 true => "FAILED_READ_FILE.FILE_NOT_EXIST",
@@ -109,7 +183,7 @@ impl Store {
     }
 
     pub fn is_folder(&self, path: &Path) -> Result<bool> {
-        Ok(self.status(path)?.is_some_and(|status| status.is_dir()))
+        Ok(self.status(path)?.is_some_and(|status| status.is_folder()))
     }
 
     pub fn create_folders(&self, path: &Path) -> Result<()> {
@@ -134,7 +208,7 @@ impl Store {
 
     /// Claims a folder until the result is dropped or the process ends, unless another has.
     pub fn lock(&self, folder: &Path) -> Option<File> {
-        self.open(folder).ok().filter(|file| file.try_lock().is_ok())
+        self.open_on_disk(folder).ok().filter(|file| file.try_lock().is_ok())
     }
 
     fn entry(&self, path: &Path) -> Result<PathBuf> {

@@ -95,7 +95,8 @@ async fn tables(job: &Job, command: CommandGetTables) -> Result<RecordBatch> {
     let kind = |table: &Named| if table.is_view { VIEW } else { TABLE };
     let kinds = &command.table_types;
     let mut found = Vec::new();
-    for (catalog, name) in schemas(job, &command.catalog, &command.db_schema_filter_pattern).await? {
+    for (catalog, name) in schemas(job, &command.catalog, &command.db_schema_filter_pattern).await?
+    {
         for table in job.tables(catalog, name).await? {
             let is_of_kind = kinds.is_empty() || kinds.iter().any(|wanted| wanted == kind(&table));
             if is_of_kind && matches(&command.table_name_filter_pattern, &table.parts[2])? {

@@ -44,7 +44,10 @@ impl Client {
     pub fn identity(&self) -> Identity {
         let stored = self.caller().and_then(|caller| self.sessions.existing(caller));
         let stored_as = stored.ok().map(|session| session.server_id.clone());
-        Identity { stored_as: stored_as.or(self.identity.stored_as.clone()), ..self.identity.clone() }
+        Identity {
+            stored_as: stored_as.or(self.identity.stored_as.clone()),
+            ..self.identity.clone()
+        }
     }
 
     /// Makes the session outlive this call.

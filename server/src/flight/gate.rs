@@ -54,7 +54,8 @@ async fn answer(
     let client = Client::new(sessions, identity);
     request.extensions_mut().insert(client.clone());
 
-    let mut service = FlightServiceServer::new(Service).max_decoding_message_size(MAX_REQUEST_BYTES);
+    let mut service =
+        FlightServiceServer::new(Service).max_decoding_message_size(MAX_REQUEST_BYTES);
     let Ok(mut response) = catch_panic(service.call(request)).await.map_err(status)?;
     let identity = client.identity();
     if is_handshake || carried.as_ref() != Some(&identity) {
@@ -91,7 +92,8 @@ impl Login {
                 "basic" => {
                     // Go's client leaves the padding out.
                     let bytes = BASE64_STANDARD_NO_PAD.decode(value.trim().trim_end_matches('='));
-                    let (user, password) = str::from_utf8(bytes.as_ref().ok()?).ok()?.split_once(':')?;
+                    let (user, password) =
+                        str::from_utf8(bytes.as_ref().ok()?).ok()?.split_once(':')?;
                     Some(Self::Basic { user: user.into(), password: password.into() })
                 }
                 _ => None,

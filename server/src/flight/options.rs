@@ -86,7 +86,8 @@ pub async fn get(client: &Client) -> Result<Vec<u8>> {
     let option = |(name, text): (&str, String)| {
         (name.to_owned(), OptionValue { value: Some(Value::Text(text)) })
     };
-    Ok(Options { values: [(CATALOG, catalog), (SCHEMA, schema)].map(option).into() }.encode_to_vec())
+    Ok(Options { values: [(CATALOG, catalog), (SCHEMA, schema)].map(option).into() }
+        .encode_to_vec())
 }
 
 pub fn close(client: &Client) -> Result<Vec<u8>> {

@@ -69,7 +69,9 @@ impl Prepared {
     ) -> Result<Self> {
         self.parameters.clear();
         let mut bytes = 0;
-        while let Some(data) = upload.try_next().await.map_err(|cause| malformed(cause.message()))? {
+        while let Some(data) =
+            upload.try_next().await.map_err(|cause| malformed(cause.message()))?
+        {
             let data = FlightData { flight_descriptor: None, ..data };
             bytes += data.encoded_len();
             if bytes > MAX_REQUEST_BYTES {

@@ -83,7 +83,8 @@ fn encode(batch: RecordBatch) -> impl Iterator<Item = Result<FlightData>> {
                 Ok((_, data)) if rows > 1 && data.arrow_data.len() > MAX_BODY_BYTES => {
                     let step = rows.div_ceil(data.arrow_data.len() / MAX_BODY_BYTES + 1);
                     let starts = (0..rows).step_by(step).rev();
-                    remaining.extend(starts.map(|start| batch.slice(start, step.min(rows - start))));
+                    remaining
+                        .extend(starts.map(|start| batch.slice(start, step.min(rows - start))));
                 }
                 outcome => return Some(outcome.map(|(_, data)| data.into()).map_err(Into::into)),
             }

@@ -108,7 +108,10 @@ impl FlightService for Service {
         refuse("PollFlightInfo")
     }
 
-    async fn do_exchange(&self, _: Request<Streaming<FlightData>>) -> Reply<Self::DoExchangeStream> {
+    async fn do_exchange(
+        &self,
+        _: Request<Streaming<FlightData>>,
+    ) -> Reply<Self::DoExchangeStream> {
         refuse("DoExchange")
     }
 }

@@ -53,7 +53,9 @@ pub async fn schema(client: &Client, bound: &Bound) -> Result<Schema> {
 }
 
 async fn describe(client: &Client, relation: pb::Relation) -> Result<Schema> {
-    client.analyze(|job| async move { Ok(rows::schema(&job, &job.describe(relation).await?)) }).await
+    client
+        .analyze(|job| async move { Ok(rows::schema(&job, &job.describe(relation).await?)) })
+        .await
 }
 
 async fn carry_out(client: &Client, bound: Bound, effect: Effect) -> Result<(pb::Relation, u64)> {

@@ -32,8 +32,8 @@ pub struct Engine {
     pub(super) serial: SessionState,
     pub databases: Arc<Databases>,
     pub memory: Memory,
-    pub(super) access: Access,
     pub(super) workers: Option<Arc<Workers>>,
+    pub(super) access: Arc<Access>,
     pub(super) global_views: Views,
 }
 
@@ -70,8 +70,8 @@ impl Engine {
             serial,
             databases,
             memory,
-            access,
             workers,
+            access: Arc::new(access),
             global_views: Views::default(),
         }))
     }

@@ -14,7 +14,7 @@ use super::frame::{Frame, contains, substitute};
 use super::relation::unknown_format;
 use super::resolver::{Resolver, required};
 use crate::error::{Error, Result};
-use crate::files::{self, Context, Format, SaveMode, Store, Table, Write};
+use crate::files::{self, Buckets, Context, Format, S3Settings, SaveMode, Store, Table, Write};
 use crate::spark::functions::position::FILE_NAME;
 use crate::spark::record::Options;
 use crate::spark::types::Type;
@@ -40,10 +40,11 @@ const SETTINGS: &[(&str, &str)] = &[
 ];
 
 impl Resolver<'_> {
-    /// Every path that a request lists, opens or writes passes the guard that is made here.
-    fn file_context(&self) -> Context {
-        let engine = self.session.engine.clone();
-        let store = Store::new(Arc::new(move |path| engine.access.path(path)));
+    /// Every path that a request lists, opens or writes passes the store that is made here.
+    fn file_context(&self, options: &BTreeMap<String, String>) -> Context {
+        let settings = S3Settings::new(options, self.session.config().all());
+        let buckets = Buckets::new(settings, self.job.cancel.clone());
+        let store = Store::new(self.session.engine.access.clone(), buckets);
         Context { store, settings: *self.settings, cancel: self.job.cancel.clone() }
     }
 
@@ -71,8 +72,8 @@ impl Resolver<'_> {
             Some(Type::Struct(fields)) => Some(fields.to_vec()),
             Some(ty) => return Err(Error::invalid(format!("The schema {ty} is not a struct."))),
         };
-        let table =
-            Table::open(format, &paths.collect_vec(), &options, stated, &self.file_context())?;
+        let context = self.file_context(&source.options);
+        let table = Table::open(format, &paths.collect_vec(), &options, stated, &context)?;
         self.expect_rows((table.bytes() / BYTES_PER_ROW) as usize);
         let mut frame = self.scan("files", table.fields(), Arc::new(table))?;
         frame.columns.pop();
@@ -104,7 +105,7 @@ impl Resolver<'_> {
         };
         let frame = self.relation(required(message.input.as_ref(), "an input")?)?;
         let (fields, by, context) =
-            (frame.fields(), &message.partitioning_columns, self.file_context());
+            (frame.fields(), &message.partitioning_columns, self.file_context(&message.options));
         Write::new(format, path, mode, &fields, by, &options, context)?
             .run(|| self.run_partitions(&frame))
     }

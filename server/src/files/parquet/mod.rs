@@ -1,10 +1,11 @@
-//! Parquet files. The `parquet` crate decodes them; `schema` and `conform` give what it finds
-//! Spark's types, and `prune` skips row groups. `encode` writes them.
+//! Parquet files. The `parquet` crate decodes them from a `source`; `schema` and `conform` give what
+//! it finds Spark's types, and `prune` skips row groups. `encode` writes them.
 
 mod conform;
 mod encode;
 mod prune;
 mod schema;
+mod source;
 
 use std::sync::Arc;
 
@@ -16,6 +17,7 @@ use itertools::Itertools;
 
 use self::conform::Conform;
 pub use self::encode::ParquetWriter;
+use self::source::Source;
 use super::listing::DataFile;
 use super::piece::{Piece, in_file, tolerate};
 use super::{BATCH_BYTES, BATCH_ROWS, Batches, Context, Reader, Wanted};
@@ -55,7 +57,7 @@ impl Reader for ParquetReader {
         let mut merged = None;
         for file in files.iter().filter(|file| file.length > 0) {
             self.context.check_cancelled()?;
-            let opened = self.context.store.open(&file.path);
+            let opened = self.context.store.open(file).and_then(Source::new);
             let footer = opened.and_then(|file| schema::footer(&file, self.binary_as_string));
             let own = footer.and_then(|footer| schema::of(&footer));
             let Some(own) = tolerate(own, file, self.skips_corrupt)? else { continue };
@@ -75,7 +77,7 @@ impl Reader for ParquetReader {
     }
 
     fn read(self: Arc<Self>, piece: &Piece, wanted: &Arc<Wanted>) -> Result<Batches> {
-        let file = self.context.store.open(&piece.file.path)?;
+        let file = Source::new(self.context.store.open(&piece.file)?)?;
         let footer = schema::footer(&file, self.binary_as_string)?;
         let conform = Conform {
             settings: self.context.settings,
@@ -95,12 +97,15 @@ impl Reader for ParquetReader {
         let batch_rows = (BATCH_BYTES / widest as usize).clamp(1, BATCH_ROWS);
 
         let mask = ProjectionMask::roots(footer.parquet_schema(), roots.iter().copied());
-        let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(file, footer.clone());
+        let chunks = chosen.iter().flat_map(|at| groups[*at].columns().iter().enumerate());
+        file.expect(chunks.filter(|(leaf, _)| mask.leaf_included(*leaf)).map(|(_, chunk)| chunk));
+        let builder =
+            ParquetRecordBatchReaderBuilder::new_with_metadata(file.clone(), footer.clone());
         let builder = builder.with_projection(mask).with_row_groups(chosen);
         let batches = builder.with_batch_size(batch_rows).build().map_err(failure)?;
         let wanted = wanted.clone();
         Ok(Box::new(batches.map(move |batch| {
-            let batch: RecordBatch = batch?;
+            let batch: RecordBatch = batch.map_err(|error| file.cause(error.into()))?;
             let column = |(field, source): (&Field, &Option<usize>)| match source
                 .and_then(|root| roots.binary_search(&root).ok())
             {

@@ -1,6 +1,5 @@
 //! The Spark schema of a Parquet file, and of several files together.
 
-use std::fs::File;
 use std::sync::Arc;
 
 use arrow::datatypes::{self as at, DataType, FieldRef};
@@ -10,6 +9,7 @@ use datafusion::parquet::schema::types::ColumnDescPtr;
 use itertools::Itertools;
 
 use super::failure;
+use super::source::Source;
 use crate::error::{Class, Error, Result};
 use crate::spark::import;
 use crate::spark::settings::Settings;
@@ -19,11 +19,11 @@ use crate::spark::types::{Field, Type};
 pub const SPARK_SCHEMA: &str = "org.apache.spark.sql.parquet.row.metadata";
 
 /// Reads a footer. Like Spark, it pays no heed to the Arrow schema that pyarrow adds.
-pub fn footer(file: &File, binary_as_string: bool) -> Result<ArrowReaderMetadata> {
+pub fn footer(file: &Source, binary_as_string: bool) -> Result<ArrowReaderMetadata> {
     let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
     let plain = ArrowReaderMetadata::load(file, options).map_err(|error| {
         let message = format!("It is not a whole Parquet file ({error}).");
-        Error::new(Class::Spark, "FAILED_READ_FILE.CANNOT_READ_FILE_FOOTER", message)
+        file.cause(Error::new(Class::Spark, "FAILED_READ_FILE.CANNOT_READ_FILE_FOOTER", message))
     })?;
     let mut leaves = plain.parquet_schema().columns().iter();
     let fields = plain.schema().fields().iter();

@@ -1,13 +1,14 @@
 //! A file's bytes as UTF-8: decompressed, without a byte-order mark, and out of its encoding. What
 //! the file says of itself counts for more than its name or the options.
 
-use std::io::{self, BufRead, BufReader, Cursor, Read, Seek, SeekFrom};
+use std::io::{self, BufRead, BufReader, Cursor, Read, Seek};
 
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use crate::error::{Class, Error, Result};
 use crate::files::piece::Piece;
-use crate::files::store::Store;
+use crate::files::s3::ObjectReader;
+use crate::files::store::{Opened, Store};
 use crate::spark::record::Options;
 
 const BUFFER: usize = 64 << 10;
@@ -73,7 +74,19 @@ pub fn open(
     charset: Option<Charset>,
     may_split: bool,
 ) -> Result<(Source, Option<u64>)> {
-    let mut file = BufReader::with_capacity(BUFFER, store.open(&piece.file.path)?);
+    match store.open(&piece.file)? {
+        Opened::File(file) => decode(file, piece, charset, may_split),
+        Opened::Object(object) => decode(ObjectReader::new(object), piece, charset, may_split),
+    }
+}
+
+fn decode(
+    file: impl Read + Seek + Send + 'static,
+    piece: &Piece,
+    charset: Option<Charset>,
+    may_split: bool,
+) -> Result<(Source, Option<u64>)> {
+    let mut file = BufReader::with_capacity(BUFFER, file);
     let extension = piece.file.path.extension().and_then(|text| text.to_str()).unwrap_or_default();
     let head = file.fill_buf().map_err(unreadable)?;
     let mut inflated: Box<dyn Read + Send> = match (head, extension) {
@@ -89,7 +102,7 @@ pub fn open(
             let (charset, mark) = detect(head, charset)?;
             if may_split && charset == Charset::UTF_8 {
                 let start = piece.bytes.start.max(mark as u64);
-                file.seek(SeekFrom::Start(start)).map_err(unreadable)?;
+                file.seek_relative(start as i64).map_err(unreadable)?;
                 return Ok((Box::new(file), Some(start)));
             }
             Box::new(file)

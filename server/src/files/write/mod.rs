@@ -1,10 +1,12 @@
 //! Writing a folder of files. Each partition of the rows is a `task` that writes files of its own
-//! into a hidden folder; `staging` moves them into place once all are whole.
+//! into a hidden folder; `staging` moves them into place once all are whole. In a bucket, an
+//! `upload` does both.
 
 mod staging;
 mod task;
+mod upload;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
@@ -14,8 +16,9 @@ use itertools::Itertools;
 use tokio::task::{JoinError, spawn_blocking};
 use tokio_util::sync::CancellationToken;
 
-use self::staging::{Replace, Staging};
+use self::staging::Staging;
 use self::task::Task;
+use self::upload::Upload;
 use super::parquet::ParquetWriter;
 use super::text::TextWriter;
 use super::{Context, Format, store};
@@ -27,6 +30,7 @@ use crate::spark::zone::Zone;
 /// The rows that all tasks of a write may hold, in bytes, and the least that one task may.
 const MEMORY: usize = 256 << 20;
 const LEAST_MEMORY: usize = 2 << 20;
+const SUCCESS: &str = "_SUCCESS";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum SaveMode {
@@ -34,6 +38,22 @@ pub enum SaveMode {
     Overwrite,
     ErrorIfExists,
     Ignore,
+}
+
+/// Which of the target's old files go.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Replace {
+    Nothing,
+    /// All in each folder this far below the target that receives new files.
+    Depth(usize),
+}
+
+/// Where the files of a write grow, out of readers' sight.
+pub trait Output: Send + Sync {
+    fn create_folder(&self, path: &Path) -> Result<()>;
+
+    /// Adds to the end of a file, which it creates if need be, and with `last` ends it.
+    fn append(&self, path: &Path, bytes: &[u8], last: bool) -> Result<()>;
 }
 
 /// A format with its options, for one schema.
@@ -136,13 +156,13 @@ impl Write {
 
     /// Whether the save mode lets the write go on, given what is at the path now.
     fn may_proceed(&self) -> Result<bool> {
-        let path = format!("file:{}", self.target.display());
+        let path = store::qualified(&self.target);
         let message = match (self.context.store.status(&self.target)?, self.mode) {
             (Some(_), SaveMode::Ignore) => return Ok(false),
             (Some(_), SaveMode::ErrorIfExists) => {
                 format!("Path {path} already exists. Use mode(\"overwrite\") to replace it.")
             }
-            (Some(status), SaveMode::Append) if !status.is_dir() => {
+            (Some(status), SaveMode::Append) if !status.is_folder() => {
                 format!("Path {path} is a file. Rows can be appended only to a folder.")
             }
             _ => return Ok(true),
@@ -158,14 +178,33 @@ impl Write {
         if !self.may_proceed()? {
             return Ok(());
         }
+        let (store, write) = (self.context.store.clone(), Arc::new(self));
+        if let Some((bucket, target)) = store.bucket(&write.target)? {
+            let upload = Arc::new(Upload::new(bucket, target, write.replace)?);
+            let upload = scopeguard::guard(upload, |upload| upload.undo());
+            write.fill(start()?, Arc::<Upload>::clone(&upload), &write.target)?;
+            return upload.commit(write.replace, || write.may_proceed());
+        }
         let partitions = start()?;
-        let staging = Staging::new(&self.context.store, &self.target)?;
+        let staging = Staging::new(&store, &write.target)?;
+        write.fill(partitions, Arc::new(store), &staging.files())?;
+        staging.commit(write.replace, || write.may_proceed())
+    }
+
+    fn fill(
+        self: &Arc<Self>,
+        partitions: Vec<BoxStream<'static, Result<RecordBatch>>>,
+        output: Arc<dyn Output>,
+        root: &Path,
+    ) -> Result<()> {
         let memory = (MEMORY / partitions.len().max(1)).max(LEAST_MEMORY);
-        let (write, stop) = (Arc::new(self), CancellationToken::new());
+        let stop = CancellationToken::new();
         let tasks = partitions.into_iter().enumerate().map(|(number, batches)| {
-            let (task, stop) =
-                (Task::new(write.clone(), staging.files(), number, memory), stop.clone());
-            let cancel = write.context.cancel.clone();
+            let (task, stop) = (
+                Task::new(self.clone(), output.clone(), root.into(), number, memory),
+                stop.clone(),
+            );
+            let cancel = self.context.cancel.clone();
             let batches = batches.take_until(cancel.cancelled_owned());
             let batches = batches.take_until(stop.clone().cancelled_owned());
             tokio::spawn(async move {
@@ -175,9 +214,8 @@ impl Write {
         });
         // Every task ends before the hidden folder goes, even when one has failed.
         let outcomes = tokio::runtime::Handle::current().block_on(futures::future::join_all(tasks));
-        write.context.check_cancelled()?;
-        outcomes.into_iter().try_for_each(|outcome| outcome.map_err(stopped)?)?;
-        staging.commit(write.replace, || write.may_proceed())
+        self.context.check_cancelled()?;
+        outcomes.into_iter().try_for_each(|outcome| outcome.map_err(stopped)?)
     }
 }
 

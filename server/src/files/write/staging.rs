@@ -9,20 +9,12 @@ use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
 
+use super::{Output, Replace, SUCCESS};
 use crate::error::Result;
 use crate::files::listing::name;
 use crate::files::store::Store;
 
 const PREFIX: &str = ".sparkgres-write-";
-const SUCCESS: &str = "_SUCCESS";
-
-/// Which of the target's old files go.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Replace {
-    Nothing,
-    /// All in each folder this far below the target that receives new files.
-    Depth(usize),
-}
 
 pub struct Staging {
     store: Store,
@@ -32,6 +24,16 @@ pub struct Staging {
     moved: Vec<(PathBuf, PathBuf)>,
     /// Tells other writes that the folder is in use.
     _lock: Option<File>,
+}
+
+impl Output for Store {
+    fn create_folder(&self, path: &Path) -> Result<()> {
+        self.create_folders(path)
+    }
+
+    fn append(&self, path: &Path, bytes: &[u8], _: bool) -> Result<()> {
+        Store::append(self, path, bytes)
+    }
 }
 
 impl Staging {

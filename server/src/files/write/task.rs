@@ -9,13 +9,14 @@ use arrow::array::RecordBatch;
 use arrow::compute::interleave_record_batch;
 use itertools::Itertools;
 
-use super::{Encoder, Write};
+use super::{Encoder, Output, Write};
 use crate::error::Result;
 use crate::files::{BATCH_ROWS, partition};
 use crate::spark::value::Value;
 
 pub struct Task {
     write: Arc<Write>,
+    output: Arc<dyn Output>,
     root: PathBuf,
     number: usize,
     memory: usize,
@@ -30,6 +31,7 @@ pub struct Task {
 }
 
 struct Folder {
+    output: Arc<dyn Output>,
     /// The path of its files, up to their numbers.
     stem: PathBuf,
     files: usize,
@@ -45,9 +47,26 @@ struct File {
 }
 
 impl Task {
-    pub fn new(write: Arc<Write>, root: PathBuf, number: usize, memory: usize) -> Self {
+    pub fn new(
+        write: Arc<Write>,
+        output: Arc<dyn Output>,
+        root: PathBuf,
+        number: usize,
+        memory: usize,
+    ) -> Self {
         let (positions, stems, folders, waiting) = Default::default();
-        Self { write, root, number, memory, positions, stems, folders, waiting, waiting_bytes: 0 }
+        Self {
+            write,
+            output,
+            root,
+            number,
+            memory,
+            positions,
+            stems,
+            folders,
+            waiting,
+            waiting_bytes: 0,
+        }
     }
 
     pub fn write(&mut self, batch: RecordBatch) -> Result<()> {
@@ -56,7 +75,7 @@ impl Task {
             let (memory, folder) = (self.memory, self.folder(Vec::new())?);
             folder.write(batch, &write)?;
             let is_full = folder.open.as_ref().is_some_and(|file| file.encoder.held() > memory);
-            return if is_full { folder.release(false, &write) } else { Ok(()) };
+            return if is_full { folder.release(false) } else { Ok(()) };
         }
         let keys = write.folders.iter().map(|(at, _)| batch.column(*at).clone()).collect_vec();
         let (stored, position) = (batch.project(&write.stored)?, self.waiting.len());
@@ -86,7 +105,7 @@ impl Task {
             for rows in std::mem::take(&mut folder.rows).chunks(BATCH_ROWS) {
                 folder.write(interleave_record_batch(&waiting, rows)?, &self.write)?;
             }
-            folder.release(last, &self.write)?;
+            folder.release(last)?;
         }
         Ok(())
     }
@@ -99,11 +118,12 @@ impl Task {
         for (value, (_, field)) in key.iter().zip(&self.write.folders) {
             path.push(partition::folder_name(field, value, self.write.zone)?);
         }
-        self.write.context.store.create_folders(&path)?;
+        self.output.create_folder(&path)?;
         let stem = path.join(format!("part-{:05}-{}-c", self.number, self.write.id));
         let at = *self.stems.entry(stem.clone()).or_insert(self.folders.len());
         if at == self.folders.len() {
-            self.folders.push(Folder { stem, files: 0, open: None, rows: Vec::new() });
+            let output = self.output.clone();
+            self.folders.push(Folder { output, stem, files: 0, open: None, rows: Vec::new() });
         }
         self.positions.insert(key, at);
         Ok(&mut self.folders[at])
@@ -125,22 +145,23 @@ impl Folder {
     }
 
     fn write(&mut self, mut batch: RecordBatch, write: &Write) -> Result<()> {
+        let output = self.output.clone();
         while batch.num_rows() > 0 {
             let file = self.file(write)?;
             let rows = batch.num_rows().min(write.rows_per_file - file.rows);
-            write.context.store.append(&file.path, &file.encoder.encode(&batch.slice(0, rows))?)?;
+            output.append(&file.path, &file.encoder.encode(&batch.slice(0, rows))?, false)?;
             file.rows += rows;
             if file.rows == write.rows_per_file {
-                self.release(true, write)?;
+                self.release(true)?;
             }
             batch = batch.slice(rows, batch.num_rows() - rows);
         }
         Ok(())
     }
 
-    fn release(&mut self, last: bool, write: &Write) -> Result<()> {
+    fn release(&mut self, last: bool) -> Result<()> {
         if let Some(file) = &mut self.open {
-            write.context.store.append(&file.path, &file.encoder.release(last)?)?;
+            self.output.append(&file.path, &file.encoder.release(last)?, last)?;
         }
         self.open.take_if(|_| last);
         Ok(())

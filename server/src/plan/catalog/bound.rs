@@ -55,7 +55,8 @@ impl Bound {
         let fields: Vec<_> =
             parameters.schema().fields().iter().map(|field| import::field(field)).try_collect()?;
         let columns = parameters.columns().iter().zip(&fields);
-        let columns = columns.map(|(array, field)| import::array(array, &field.ty)).try_collect()?;
+        let columns =
+            columns.map(|(array, field)| import::array(array, &field.ty)).try_collect()?;
         Ok(Self { text, fields, columns, rows: parameters.num_rows() })
     }
 
@@ -159,7 +160,8 @@ impl Resolver<'_> {
             return Err(Error::unsupported(feature));
         };
         // A parameter in IDENTIFIER() is read with the text, and so may differ from row to row.
-        let has_fixed_names = parse_statement(&Bound::plain(bound.text.clone()).message(0)?).is_ok();
+        let has_fixed_names =
+            parse_statement(&Bound::plain(bound.text.clone()).message(0)?).is_ok();
         let frame = match &query.rel_type {
             Some(RelType::InlineTable(values)) if values.rows.len() == 1 && has_fixed_names => {
                 self.values_for_each(&values.rows[0], bound)?
@@ -172,7 +174,8 @@ impl Resolver<'_> {
     /// Computes one row of VALUES with the parameters as columns.
     fn values_for_each(&self, row: &pb::inline_table::Row, bound: &Bound) -> Result<Frame> {
         let batch = (bound.columns.clone(), bound.rows);
-        let (frame, unit) = (self.in_memory(bound.fields.clone(), vec![vec![batch]])?, Frame::unit());
+        let (frame, unit) =
+            (self.in_memory(bound.fields.clone(), vec![vec![batch]])?, Frame::unit());
         let values = frame.columns.iter().map(|column| column.typed()).collect_vec();
         let mut environment = self.environment.borrow().clone();
         environment.named = Rc::new(bound.names().zip(values.clone()).collect());
