@@ -110,7 +110,7 @@ def test_json_that_is_nested_too_deeply_is_malformed(spark, saved):
 @pytest.mark.parametrize(
     ("read", "message"),
     [
-        (lambda read, path: read.json("s3a://bucket/key"), "does not support s3a://"),
+        (lambda read, path: read.json("hdfs:///folder"), "does not support hdfs://"),
         (lambda read, path: read.json(path, locale="de-DE"), "does not support .*locale"),
         (lambda read, path: read.json(path, mode="strict"), "`mode` .* FAILFAST"),
         (lambda read, path: read.csv(path), "Excel workbook"),

@@ -41,7 +41,8 @@ class Server:
 
     def __init__(self, *flags: str, env: dict[str, str] | None = None) -> None:
         self._command = [str(binary()), self.command, *flags]
-        inherited = {k: v for k, v in os.environ.items() if not k.startswith("SPARKGRES_")}
+        settings = ("SPARKGRES_", "AWS_")
+        inherited = {k: v for k, v in os.environ.items() if not k.startswith(settings)}
         self._env = {**inherited, "SPARKGRES_LISTEN": "127.0.0.1:0", **(env or {})}
 
     def __enter__(self) -> "Server":

@@ -190,7 +190,7 @@ impl Resolver<'_> {
     fn query_for_each(&self, target: &[String], bound: &Bound) -> Result<Frame> {
         let frame = |message: &pb::Sql| match parse_statement(message)? {
             Statement::Insert { table, query, .. } if table == target => {
-                self.within(self.arguments(message)?, || self.relation(&query))
+                self.within(self.with_parameters(message)?, || self.relation(&query))
             }
             _ => Err(Error::invalid("The rows of parameters name different tables.")),
         };

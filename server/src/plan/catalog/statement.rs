@@ -59,11 +59,11 @@ impl Resolver<'_> {
     }
 
     fn statement(&self, message: &pb::Sql, statement: Statement) -> Result<Frame> {
-        self.within(self.arguments(message)?, || self.carry_out(statement))
+        self.within(self.with_parameters(message)?, || self.carry_out(statement))
     }
 
     /// The environment in which a statement's parameters have their values.
-    pub(super) fn arguments(&self, message: &pb::Sql) -> Result<Environment> {
+    pub(super) fn with_parameters(&self, message: &pb::Sql) -> Result<Environment> {
         let unit = Frame::unit();
         let value = |argument: &pb::Expression| self.expression(argument, Names::of(&unit));
         let literal = |l: &pb::expression::Literal| {
