@@ -3,6 +3,7 @@
 import gzip
 import io
 import os
+import socket
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 
@@ -12,6 +13,7 @@ import pytest
 from pyspark.errors import AnalysisException, PySparkException
 from pyspark.sql import functions as F
 
+from harness.certificates import Identity
 from harness.monitor import HTTP, Monitor
 from harness.observe import eventually, explained
 from harness.s3 import S3
@@ -269,6 +271,30 @@ def test_a_client_gives_its_own_keys_region_and_endpoint(spark, store, other, bu
     assert spark.read.options(**options).csv(f"s3a://{bucket}/out").count() == 2
     assert signers(other) == {("client-key-id", "eu-west-1")} and not store.requests
     assert not any("server-" in str(request.headers) for request in other.requests)
+
+
+def test_an_endpoint_is_verified_over_tls(start_server, connect, spark, bucket, put, tmp_path):
+    put("f", b"x")
+    authority = Identity.self_signed(tmp_path / "authority", "authority")
+    identity = authority.issue(tmp_path / "store", "store", extension="subjectAltName=IP:127.0.0.1")
+    with S3(identity) as secure:
+        env = environment(secure, **SERVER_KEYS, SSL_CERT_FILE=str(authority.certificate))
+        assert rows(connect(start_server(env=env)).read.text(f"s3://{bucket}/f")) == [("x",)]
+        distrusting = spark.read.options(**CLIENT_KEYS, **{"fs.s3a.endpoint": secure.address})
+        with pytest.raises(PySparkException, match="certificate"):
+            distrusting.text(f"s3://{bucket}/f").collect()
+
+
+def test_a_store_that_is_down_and_a_forbidden_file_are_named(spark, store, bucket, put):
+    put("f", b"x")
+    store.refuses = lambda request: request.path.endswith("/f")
+    with pytest.raises(PySparkException, match="Access Denied"):
+        spark.read.text(f"s3://{bucket}/f").collect()
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        options = {**CLIENT_KEYS, "fs.s3a.endpoint": f"http://127.0.0.1:{deaf.getsockname()[1]}"}
+        with pytest.raises(PySparkException, match=f"s3://{bucket}/f: Connection refused"):
+            spark.read.options(**options).text(f"s3://{bucket}/f").collect()
 
 
 def test_settings_for_one_bucket_win(spark, store, bucket):

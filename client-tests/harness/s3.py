@@ -11,19 +11,24 @@ from moto.moto_server.werkzeug_app import create_backend_app
 from werkzeug.serving import make_server
 from werkzeug.wrappers import Request, Response
 
+from harness.certificates import Identity
+
 
 class S3:
-    def __init__(self) -> None:
+    def __init__(self, tls: Identity | None = None) -> None:
+        self._tls = tls and (str(tls.certificate), str(tls.key))
         self.requests: list[Request] = []
         self.refuses: Callable[[Request], bool] = lambda _: False
         self._moto = create_backend_app("s3")
 
     def __enter__(self) -> "S3":
         logging.getLogger("werkzeug").setLevel(logging.ERROR)
-        self._server = make_server("127.0.0.1", 0, self._answer, threaded=True)
+        self._server = make_server(
+            "127.0.0.1", 0, self._answer, threaded=True, ssl_context=self._tls
+        )
         threading.Thread(target=self._server.serve_forever, daemon=True).start()
         self.address = f"127.0.0.1:{self._server.port}"
-        self.url = f"http://{self.address}"
+        self.url = f"{'https' if self._tls else 'http'}://{self.address}"
         self.client = boto3.client(
             "s3",
             endpoint_url=self.url,

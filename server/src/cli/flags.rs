@@ -53,8 +53,8 @@ pub struct Flags {
     pub allow_folder: Vec<PathBuf>,
 
     /// With no AWS keys, ask the cloud for the credentials of this machine's or pod's role
-    #[arg(long, env = "SPARKGRES_S3_INSTANCE_ROLE", value_parser = BoolishValueParser::new())]
-    pub s3_instance_role: bool,
+    #[arg(long, env = "SPARKGRES_AWS_INSTANCE_ROLE", value_parser = BoolishValueParser::new())]
+    pub aws_instance_role: bool,
 
     /// The most connections open to one database; further queries wait their turn
     #[arg(long, env = "SPARKGRES_MAX_CONNECTIONS", value_name = "COUNT", default_value = "16")]

@@ -85,7 +85,7 @@ fn access(flags: &Flags, is_loopback: bool) -> Outcome<Access> {
     flags.database_file.iter().try_for_each(|file| named.add_file(file))?;
     let is_open = is_loopback && flags.allow_host.is_empty() && flags.allow_folder.is_empty();
     let allowed = (!is_open).then(|| Allowed::new(flags.allow_host.clone(), &flags.allow_folder));
-    Ok(Access { named, allowed: allowed.transpose()?, uses_instance_role: flags.s3_instance_role })
+    Ok(Access { named, allowed: allowed.transpose()?, uses_instance_role: flags.aws_instance_role })
 }
 
 fn workers(flags: &Flags) -> Outcome<Option<Arc<Workers>>> {

@@ -38,24 +38,32 @@ impl Bucket {
 
     /// A folder exists while some key lies in it.
     pub fn status(&self, place: &Location) -> Result<Option<Status>> {
-        self.wait(async {
-            if !place.is_root() {
-                match self.client.head(&place.key).await {
-                    Ok(object) => return Ok(Some(file(object))),
-                    Err(object_store::Error::NotFound { .. }) => {}
-                    // A policy may open `folder/*` and not `folder`. And unlike HEAD, a listing
-                    // that is refused says why.
-                    Err(object_store::Error::PermissionDenied { .. }) => {}
-                    Err(error) => return Err(self.failure("inspect", place, &error)),
-                }
-            }
-            let prefix = (!place.is_root()).then(|| format!("{}/", place.key));
+        let first = async |prefix: Option<String>| {
             let options = PaginatedListOptions { max_keys: Some(1), ..Default::default() };
             let page = self.client.list_paginated(prefix.as_deref(), options).await;
-            let page = page.map_err(|error| self.failure("list", place, &error))?;
-            let exists =
-                place.is_root() || !page.result.objects.is_empty() || page.page_token.is_some();
-            Ok(exists.then_some(Status::Folder))
+            page.map_err(|error| self.failure("list", place, &error))
+        };
+        self.wait(async {
+            if place.is_root() {
+                return first(None).await.map(|_| Some(Status::Folder));
+            }
+            // A policy may open `folder/*` and not `folder`, so a refusal decides nothing yet.
+            let is_refused = match self.client.head(&place.key).await {
+                Ok(object) => return Ok(Some(file(object))),
+                Err(object_store::Error::NotFound { .. }) => false,
+                Err(object_store::Error::PermissionDenied { .. }) => true,
+                Err(error) => return Err(self.failure("inspect", place, &error)),
+            };
+            let page = first(Some(format!("{}/", place.key))).await?;
+            if !page.result.objects.is_empty() || page.page_token.is_some() {
+                return Ok(Some(Status::Folder));
+            } else if !is_refused {
+                return Ok(None);
+            }
+            // A file that may not be read must not pass for one that is absent.
+            let page = first(Some(place.key.to_string())).await.ok();
+            let mut objects = page.into_iter().flat_map(|page| page.result.objects);
+            Ok(objects.find(|object| object.location == place.key).map(file))
         })
     }
 

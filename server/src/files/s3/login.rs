@@ -209,7 +209,7 @@ fn server_identity(bucket: &str, access: &Access) -> Result<Identity> {
         None => Err(Error::invalid(format!(
             "There are no credentials for the bucket {bucket}. Set fs.s3a.access.key and \
              fs.s3a.secret.key, or start the server with {id} and {secret} or with \
-             --s3-instance-role."
+             --aws-instance-role."
         ))),
     }
 }
