@@ -16,7 +16,7 @@ from harness.certificates import Identity
 
 class S3:
     def __init__(self, tls: Identity | None = None) -> None:
-        self._tls = tls and (str(tls.certificate), str(tls.key))
+        self._tls = (str(tls.certificate), str(tls.key)) if tls else None
         self.requests: list[Request] = []
         self.refuses: Callable[[Request], bool] = lambda _: False
         self._moto = create_backend_app("s3")
