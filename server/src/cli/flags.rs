@@ -13,7 +13,8 @@ use crate::cluster::WorkerName;
 const MIN_MEMORY: usize = 32 << 20;
 
 #[derive(Args)]
-#[command(after_help = "Set SPARKGRES_TOKEN to require a token: sc://HOST:PORT/;token=...")]
+#[command(after_help = "Set SPARKGRES_TOKEN to require a token: sc://HOST:PORT/;token=...\n\
+                        Set SPARKGRES_WORKER_TOKEN to give workers one of their own.")]
 pub struct Flags {
     /// The address to listen on; port 0 picks a free port
     #[arg(long, env = "SPARKGRES_LISTEN", value_name = "HOST:PORT")]
