@@ -5,6 +5,7 @@ import os
 import secrets
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -34,15 +35,15 @@ class User:
         )
 
     def run(self, *command: str | Path, **env: str) -> None:
-        print(f"$ {shlex.join(map(str, command))}")
+        self._show(command)
         subprocess.run(command, cwd=self.home, env=self.env | env, check=True)
 
     def run_in_clone(self, *command: str | Path) -> None:
-        print(f"clone$ {shlex.join(map(str, command))}")
+        self._show(command)
         subprocess.run(command, cwd=self.clone, env=self.env, check=True)
 
     def output(self, *command: str | Path, **env: str) -> str:
-        print(f"$ {shlex.join(map(str, command))}")
+        self._show(command)
         text = subprocess.check_output(command, cwd=self.home, env=self.env | env, text=True)
         return text.strip()
 
@@ -63,7 +64,7 @@ class User:
     @contextlib.contextmanager
     def serving(self, *command: str | Path, **env: str) -> Iterator[str]:
         """Yields the URL that a server prints. It must then stop cleanly on SIGTERM."""
-        print(f"$ {shlex.join(map(str, command))} &")
+        self._show(command)
         with subprocess.Popen(
             command, cwd=self.home, env=self.env | env, stdout=subprocess.PIPE, text=True
         ) as server:
@@ -73,7 +74,9 @@ class User:
                     raise RuntimeError("the server did not start")
                 yield url
             finally:
-                server.terminate()
+                if server.poll() is None:
+                    # An engine signals the container's process, where `buildah run` would kill it.
+                    os.kill(_innermost(server.pid), signal.SIGTERM)
         if server.returncode:
             raise RuntimeError(f"the server exited with {server.returncode}")
 
@@ -84,3 +87,15 @@ class User:
             login = {f"JDBC_{name.upper()}": value for name, value in jdbc_options(pg).items()}
         copy = shutil.copy(Path(__file__).with_name("jobs") / script, self.home)
         self.expect(f"{rows} rows, {total} in all", programs / "python", copy, **login, **env)
+
+    def _show(self, command: tuple[str | Path, ...]) -> None:
+        print(f"$ {shlex.join(map(str, command))}".replace(self.token, "TOKEN"))
+
+
+def _innermost(pid: int) -> int:
+    """The end of a chain of processes, each started by the one before."""
+    for status in Path("/proc").glob("[0-9]*/status"):
+        with contextlib.suppress(OSError):
+            if f"\nPPid:\t{pid}\n" in status.read_text():
+                return _innermost(int(status.parent.name))
+    return pid
