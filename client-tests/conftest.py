@@ -9,7 +9,7 @@ import pytest
 from harness import conformance
 from harness.postgres import Postgres, jdbc_options
 from harness.server import Server
-from harness.versions import limit_retries
+from harness.versions import prevent_hangs
 from harness.workers import cluster
 from harness.writing import Target
 
@@ -39,7 +39,7 @@ def connect():
 
         def connect(server, **parameters):
             session = server.session(**parameters)
-            limit_retries(session)
+            prevent_hangs(session)
             stack.callback(session.stop)
             return session
 

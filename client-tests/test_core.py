@@ -6,11 +6,11 @@ from decimal import Decimal
 import pandas as pd
 import pytest
 from pyspark.errors import AnalysisException, ArithmeticException, ParseException, PySparkException
-from pyspark.sql import Observation, Row
+from pyspark.sql import Observation, Row, SparkSession
 from pyspark.sql import functions as F
 
 from harness.observe import statements
-from harness.versions import CLIENT, condition_of
+from harness.versions import CLIENT, condition_of, prevent_hangs
 
 
 @pytest.fixture
@@ -64,7 +64,9 @@ def test_a_frame_is_made_from_rows(spark):
 def test_a_frame_is_made_from_pandas(spark):
     at = pd.to_datetime(["2024-01-02 03:04:05", None])
     given = pd.DataFrame({"n": [1, 2], "x": [0.5, None], "s": ["é", None], "at": at})
-    pd.testing.assert_frame_equal(spark.createDataFrame(given).toPandas(), given)
+    # PySpark 3.5 keeps Arrow's microseconds.
+    back = spark.createDataFrame(given).toPandas().astype({"at": "datetime64[ns]"})
+    pd.testing.assert_frame_equal(back, given)
 
 
 def test_a_large_frame_is_uploaded(spark):
@@ -130,6 +132,18 @@ def test_an_error_of_postgresql_is_passed_on(read):
 def test_a_newer_call_is_refused_by_name(spark):
     with pytest.raises(PySparkException, match=r"UNSUPPORTED_FEATURE.*DataFrame\.zip"):
         spark.range(1).zip(spark.range(1)).collect()
+
+
+def test_a_builder_may_keep_its_jars_and_its_name(server):
+    builder = SparkSession.builder.remote(server.url).appName("job")
+    spark = (
+        builder.config("spark.jars", "postgresql.jar")
+        .config("spark.jars.packages", "a:b:1")
+        .create()
+    )
+    prevent_hangs(spark)
+    assert spark.range(2).count() == 2
+    spark.stop()
 
 
 def test_the_way_to_count_partitions_without_an_rdd(read, orders):

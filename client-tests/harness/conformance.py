@@ -12,6 +12,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psycopg
 from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, Row, SparkSession, Window, functions, types
@@ -59,6 +60,8 @@ def plain(value: object) -> object:
         return [plain(v) for v in value]
     if isinstance(value, dict):
         return sorted(([plain(k), plain(v)] for k, v in value.items()), key=repr)
+    if isinstance(value, np.integer):  # What `count` gives in PySpark 3.5.
+        return int(value)
     if isinstance(value, float):
         return f"{value + 0.0:.11g}"
     if isinstance(value, (bytes, bytearray, memoryview)):

@@ -7,10 +7,14 @@ import pyspark
 
 CLIENT = tuple(map(int, pyspark.__version__.split(".")[:2]))
 
+# PySpark 3.5 deadlocks if the collector frees a session in one of the client's own threads.
+_never_freed: list[Any] = []
 
-def limit_retries(spark: Any) -> None:
+
+def prevent_hangs(spark: Any) -> None:
     """By default the client waits ten minutes for a server that has died."""
     if CLIENT < (4, 0):
+        _never_freed.append(spark)
         spark.client._retry_policy["max_retries"] = 3
     else:
         from pyspark.sql.connect.client.retries import DefaultPolicy
