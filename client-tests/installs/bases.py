@@ -11,6 +11,7 @@ from installs.user import User
 BUILDAH = ("buildah", "--storage-driver=vfs", f"--root={CACHE / 'images/storage'}")
 # Neither this nor the vfs driver needs anything of the kernel.
 ISOLATION = "--isolation=chroot"
+ROOTS = "/etc/ssl/certs/ca-certificates.crt"
 CARGO_HOME = Path(os.environ.get("CARGO_HOME") or Path.home() / ".cargo")
 
 
@@ -43,6 +44,8 @@ def _make(user: User, toolchain: str) -> None:
     user.run(*BUILDAH, "commit", "--quiet", container, "base-runtime")
     compiler = "apt-get update -qq && apt-get install -qq --no-install-recommends gcc libc6-dev"
     user.run(*BUILDAH, "run", ISOLATION, container, "sh", "-c", compiler)
+    # Cargo then trusts what it trusts on this machine.
+    user.run(*BUILDAH, "copy", "--quiet", container, ROOTS, ROOTS)
     rust = [f"--env=PATH={toolchain}/bin:{path}", f"--env=CARGO_HOME={CARGO_HOME}"]
     user.run(*BUILDAH, "config", *rust, container)
     user.run(*BUILDAH, "commit", "--quiet", "--rm", container, "base-build")
