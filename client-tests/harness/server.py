@@ -7,10 +7,13 @@ import shutil
 import subprocess
 import tempfile
 from pathlib import Path
+from typing import TypeVar
 
 from pyspark.sql import SparkSession
 
 from harness import REPOSITORY
+
+Running = TypeVar("Running", bound="Server")
 
 
 def cargo() -> str:
@@ -45,7 +48,7 @@ class Server:
         inherited = {k: v for k, v in os.environ.items() if not k.startswith(settings)}
         self._env = {**inherited, "SPARKGRES_LISTEN": "127.0.0.1:0", **(env or {})}
 
-    def __enter__(self) -> "Server":
+    def __enter__(self: Running) -> Running:
         self._log = tempfile.NamedTemporaryFile("ab", prefix="sparkgres-", suffix=".log")
         self.process = subprocess.Popen(
             self._command,
