@@ -15,14 +15,15 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::connection::{Connection, Destination, Route};
-use super::options::{Address, Login};
+use super::options::{Address, Login, Target};
 use crate::error::Result;
 
 const IDLE_LIMIT: Duration = Duration::from_secs(30);
 /// Bounds how long a changed password or role setting goes unnoticed.
 const AGE_LIMIT: Duration = Duration::from_secs(600);
-/// A connection that answered this recently is not pinged: it is passing between steps of a query.
-const JUST_USED: Duration = Duration::from_millis(1);
+/// A connection that answered this recently is not pinged. One that has been silent for longer may
+/// have been dropped by a firewall, which only a ping's time limit shows.
+const JUST_USED: Duration = Duration::from_secs(1);
 const RESET_LIMIT: Duration = Duration::from_secs(10);
 
 pub struct Databases {
@@ -170,9 +171,17 @@ impl Database {
         Slot { database: Arc::clone(self), permit }
     }
 
-    async fn connection(&self, login: &Arc<Login>, to: &Destination<'_>) -> Result<Connection> {
+    async fn connection(&self, login: &Arc<Login>, route: Option<&Route>) -> Result<Connection> {
+        let to = &Destination::new(login, route);
+        // An init statement must not be repeated, and a server's role may have changed.
+        let needs_ping =
+            login.init_statement.is_some() || matches!(login.address.target, Target::Only(_));
         while let Some((mut connection, since)) = self.take_idle(login, to) {
-            if since.elapsed() < JUST_USED || connection.ping().await {
+            if !needs_ping && since.elapsed() < JUST_USED {
+                connection.prove_by_use(route);
+                return Ok(connection);
+            }
+            if connection.ping().await {
                 return Ok(connection);
             }
         }
@@ -204,14 +213,14 @@ pub struct Slot {
 
 impl Slot {
     /// A live connection on which the login's init statement has run. With a `route`, it is to that
-    /// very server.
+    /// very server. Its first request must be one that can be repeated.
     pub async fn connect(
         self,
         login: &Arc<Login>,
         route: Option<&Route>,
         timeout: Option<Duration>,
     ) -> Result<Pooled> {
-        let connection = self.database.connection(login, &Destination::new(login, route)).await?;
+        let connection = self.database.connection(login, route).await?;
         let _busy = self.database.busy.enter();
         let held = Held { connection, needs_reset: false, until_reset: None, _busy, slot: self };
         let mut pooled: Pooled = scopeguard::guard(held, Held::give_back);

@@ -17,7 +17,7 @@ use self::types::PgType;
 use super::connection::{Connection, Described, Row, Server};
 use super::options::ReadOptions;
 use super::scope::Scope;
-use super::sql::{Select, Sql};
+use super::sql::{Literal, Select, Sql};
 use crate::error::{Error, Result};
 use crate::spark::settings::Settings;
 
@@ -58,9 +58,16 @@ pub async fn describe(scope: &Arc<Scope>, options: &ReadOptions) -> Result<Relat
     let settings = scope.settings();
     check_distinct(options.custom_schema.iter().map(|field| field.name.as_str()), settings)?;
     let mut connection = scope.borrow(options).await?;
-    let described = connection.describe(&options.source.to_string()).await.map_err(in_analysis)?;
+    let attributes = options.source.relation_name().map(|name| {
+        let relation = format!("pg_catalog.to_regclass({})::oid", Literal::Text(name));
+        attributes_query(&relation, connection.server())
+    });
+    let described = connection.describe(&options.source.to_string(), attributes.as_deref()).await;
+    let (described, attributes) = described.map_err(in_analysis)?;
     check_distinct(described.iter().map(|column| column.name.as_str()), settings)?;
-    let facts = Facts::fetch(&mut connection, &described).await?;
+    let mut facts = Facts::default();
+    facts.extend(&attributes)?;
+    facts.complete(&mut connection, &described).await?;
     let custom = |name: &str| {
         let field = options.custom_schema.iter().find(|f| settings.same_name(&f.name, name));
         field.map(|field| &field.ty)
@@ -119,20 +126,20 @@ fn cell<T: FromStr>(row: &Row, index: usize) -> Option<T> {
 }
 
 impl Facts {
-    /// One round trip, or none if the description says all that matters.
-    async fn fetch(connection: &mut Connection, columns: &[Described]) -> Result<Self> {
+    /// One round trip, or none if all that matters is known.
+    async fn complete(&mut self, connection: &mut Connection, columns: &[Described]) -> Result<()> {
         let (mut relations, mut types) = (HashSet::new(), HashSet::new());
         for column in columns {
             if PgType::built_in(column).is_none() {
                 types.insert(column.type_oid);
             }
-            if column.origin.0 != 0 {
+            if column.origin.0 != 0 && !self.attributes.contains_key(&column.origin) {
                 relations.insert(column.origin.0);
             }
         }
         let mut sql = String::new();
         if !relations.is_empty() {
-            sql += &attributes_query(&relations, connection.server());
+            sql += &attributes_query(&relations.iter().join(", "), connection.server());
         }
         if !types.is_empty() {
             sql += &format!(
@@ -142,13 +149,12 @@ impl Facts {
                 types.iter().format(", ")
             );
         }
-        let mut facts = Self::default();
-        if !sql.is_empty() {
-            for row in connection.query(&sql).await? {
-                facts.add(&row).ok_or_else(|| Error::internal("A catalog row is not valid."))?;
-            }
-        }
-        Ok(facts)
+        if sql.is_empty() { Ok(()) } else { self.extend(&connection.query(&sql).await?) }
+    }
+
+    fn extend(&mut self, rows: &[Row]) -> Result<()> {
+        let added = rows.iter().try_for_each(|row| self.add(row));
+        added.ok_or_else(|| Error::internal("A catalog row is not valid."))
     }
 
     fn add(&mut self, row: &Row) -> Option<()> {
@@ -185,7 +191,8 @@ impl Facts {
     }
 }
 
-fn attributes_query(relations: &HashSet<u32>, server: Server) -> String {
+/// `relations` is a list of their numbers, in SQL.
+fn attributes_query(relations: &str, server: Server) -> String {
     let libc = if server.major_version >= 15 { "AND datlocprovider = 'c'" } else { "" };
     // From version 18, NOT NULL may be declared before it holds. A child need not keep it either.
     let validated = match server.major_version >= 18 {
@@ -208,8 +215,7 @@ fn attributes_query(relations: &HashSet<u32>, server: Server) -> String {
          (SELECT pg_catalog.bool_or(indisunique AND indnkeyatts = 1) FROM pg_catalog.pg_index \
          WHERE indrelid = attrelid AND indkey[0] = attnum AND indisvalid AND indpred IS NULL \
          AND pg_catalog.pg_index_column_has_property(indexrelid, 1, 'orderable')) \
-         FROM pg_catalog.pg_attribute WHERE attrelid IN ({}) AND attnum > 0;",
-        relations.iter().format(", ")
+         FROM pg_catalog.pg_attribute WHERE attrelid IN ({relations}) AND attnum > 0;"
     )
 }
 

@@ -1,67 +1,81 @@
-//! COPY in both directions. tokio-postgres prepares the statement under a name, so behind a pooler
-//! it must run inside a transaction.
+//! COPY in both directions. Each prepares a statement under a name, so behind a pooler it must run
+//! inside a transaction.
 
 use std::pin::Pin;
 use std::task::Poll;
 
 use bytes::Bytes;
-use futures::{SinkExt, StreamExt};
-use tokio_postgres::{CopyInSink, CopyOutStream};
+use futures::future::OptionFuture;
+use futures::{SinkExt, StreamExt, TryStreamExt};
+use postgres_types::Type;
+use tokio_postgres::{CopyInSink, RowStream, SimpleQueryStream, Statement};
 
 use super::wire::{CopyRows, Omit};
-use super::{Connection, Described};
+use super::{Connection, Described, Row, text_rows};
 use crate::error::{Error, Result};
 
 /// The COPY in progress. Dropping it abandons it.
 pub enum Transfer {
-    Out(Pin<Box<CopyOutStream>>),
+    Out {
+        copy: Pin<Box<RowStream>>,
+        sequel: Option<Pin<Box<SimpleQueryStream>>>,
+        /// Dropping it sends a message. A backend that dies with one unread resets the socket,
+        /// and its last error is lost.
+        _source: Statement,
+    },
     In(Pin<Box<CopyInSink<Bytes>>>),
 }
 
 impl Connection {
-    /// Starts a `COPY ... TO STDOUT`. It also describes the query `source`, whose tables then stay
-    /// locked, so the caller can check that they are as it planned.
-    pub async fn copy_out(&mut self, source: &str, copy: &str) -> Result<Vec<Described>> {
+    /// Starts a `COPY ... TO STDOUT`. In the same round trip it describes the query `source`, whose
+    /// tables then stay locked, so the caller can check that they are as it planned; and it queues
+    /// a `sequel`, whose rows [`copy_end`](Self::copy_end) returns.
+    pub async fn copy_out(
+        &mut self,
+        source: &str,
+        copy: &str,
+        sequel: Option<&str>,
+    ) -> Result<Vec<Described>> {
         self.start(&[source, copy])?;
         self.driver.wire.state().keeps_rows = true;
         let client = &self.client;
         let started = async {
-            let (source, copy) = futures::join!(client.prepare(source), client.prepare(copy));
-            let (_source, copy) = (source?, copy?);
-            client.copy_out(&copy).await
+            let (source, copy, sequel) = futures::join!(
+                client.prepare(source),
+                client.query_typed_raw(copy, std::iter::empty::<(i32, Type)>()),
+                OptionFuture::from(sequel.map(|sql| client.simple_query_raw(sql))),
+            );
+            let (_source, copy) = (source?, Box::pin(copy?));
+            Ok(Transfer::Out { copy, sequel: sequel.transpose()?.map(Box::pin), _source })
         };
         let started = self.driver.run(started).await;
-        self.copy = Some(Transfer::Out(Box::pin(self.unless_failed(started).await?)));
+        self.copy = Some(self.unless_failed(started).await?);
         self.description()
     }
 
     /// The COPY rows that have arrived, or `None` once the statement has ended without error.
     pub async fn copy_rows(&mut self) -> Result<Option<CopyRows<'_>>> {
-        let Some(Transfer::Out(stream)) = &mut self.copy else { return Ok(None) };
+        let Some(Transfer::Out { copy, .. }) = &mut self.copy else { return Err(not_copying()) };
         self.driver.pace().await;
         let wire = self.driver.wire.clone();
-        let mut done = false;
-        let more = std::future::poll_fn(|cx| {
-            loop {
-                // The stream yields no rows. It ends at CopyDone, and polling on tells whether an
-                // error or the statement's completion, which it does not expect, comes next.
-                match stream.poll_next_unpin(cx) {
-                    Poll::Ready(Some(Err(error))) => {
-                        let complete = done && !error.is_closed() && error.as_db_error().is_none();
-                        return Poll::Ready(if complete { Ok(false) } else { Err(error) });
-                    }
-                    Poll::Ready(_) => done = true,
-                    Poll::Pending if wire.state().has_rows() => return Poll::Ready(Ok(true)),
-                    Poll::Pending => return Poll::Pending,
-                }
-            }
+        let more = std::future::poll_fn(|cx| match copy.poll_next_unpin(cx) {
+            Poll::Ready(end) => Poll::Ready(end.transpose().map(|_| false)),
+            Poll::Pending if wire.state().has_rows() => Poll::Ready(Ok(true)),
+            Poll::Pending => Poll::Pending,
         });
         let more = self.driver.run(more).await;
-        if self.unless_failed(more).await? {
-            return Ok(Some(self.driver.loan.rows(&wire)));
+        Ok(self.unless_failed(more).await?.then(|| self.driver.loan.rows(&wire)))
+    }
+
+    /// Follows the last rows of a COPY, and returns those of its sequel.
+    pub async fn copy_end(&mut self) -> Result<Vec<Row>> {
+        let mut messages = Vec::new();
+        if let Some(Transfer::Out { sequel: Some(sequel), .. }) = self.copy.take() {
+            let answer = self.driver.run(sequel.try_collect()).await;
+            messages = self.unless_failed(answer).await?;
         }
-        (self.copy, self.busy) = (None, false);
-        Ok(None)
+        self.busy = false;
+        text_rows(&messages)
     }
 
     /// Starts a `COPY ... FROM STDIN`.

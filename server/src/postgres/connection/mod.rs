@@ -21,6 +21,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use fallible_iterator::FallibleIterator;
+use futures::future::{BoxFuture, OptionFuture};
 use postgres_protocol::message::backend::Message;
 use serde::{Deserialize, Serialize};
 use tokio_postgres::{Client, SimpleQueryMessage};
@@ -39,6 +40,9 @@ const COURTESY: Duration = Duration::from_secs(5);
 
 /// A row in text format.
 pub type Row = Vec<Option<String>>;
+
+/// The columns of a query, and the rows of its sequel.
+pub type Description = (Vec<Described>, Vec<Row>);
 
 /// A column of a result, as PostgreSQL describes it. A domain appears as its base type.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -71,6 +75,12 @@ pub struct Connection {
     pinned: bool,
     /// Whether a statement may still be running.
     busy: bool,
+    unproven: Option<Unproven>,
+}
+
+/// Marks a connection that came from the pool unchecked.
+struct Unproven {
+    route: Option<Route>,
 }
 
 impl Connection {
@@ -115,39 +125,68 @@ impl Connection {
 
     /// Runs statements, and returns the rows of them all.
     pub async fn query(&mut self, sql: &str) -> Result<Vec<Row>> {
+        let unproven = self.unproven.take();
+        let outcome = self.query_once(sql).await;
+        if self.revive(unproven).await? { self.query_once(sql).await } else { outcome }
+    }
+
+    async fn query_once(&mut self, sql: &str) -> Result<Vec<Row>> {
         self.start(&[sql])?;
         let sql = self.keeping_backend(sql);
         let messages = self.driver.run(self.client.simple_query(&sql)).await;
         let messages = self.unless_failed(messages).await?;
         self.busy = false;
-        let rows = messages.iter().filter_map(|message| match message {
-            SimpleQueryMessage::Row(row) => Some(row),
-            _ => None,
-        });
-        let cells = |row: &tokio_postgres::SimpleQueryRow| {
-            let cell = |index| Ok(row.try_get(index).map_err(errors::garbled)?.map(String::from));
-            (0..row.len()).map(cell).collect()
-        };
-        rows.map(cells).collect()
+        text_rows(&messages)
     }
 
-    /// The columns of a query, which is not run.
-    pub async fn describe(&mut self, sql: &str) -> Result<Vec<Described>> {
+    /// The columns of a query, which is not run, and in the same round trip the rows of a `sequel`.
+    pub async fn describe(&mut self, sql: &str, sequel: Option<&str>) -> Result<Description> {
+        let unproven = self.unproven.take();
+        let outcome = self.describe_once(sql, sequel).await;
+        if self.revive(unproven).await? { self.describe_once(sql, sequel).await } else { outcome }
+    }
+
+    async fn describe_once(&mut self, sql: &str, sequel: Option<&str>) -> Result<Description> {
         // Only a transaction keeps the backend that has the statement until that is closed.
         let wrapped = self.behind_pooler && !self.in_transaction();
         self.start(&[sql])?;
         let client = &self.client;
-        let begin = async { if wrapped { client.batch_execute("BEGIN").await } else { Ok(()) } };
-        let prepared = async { futures::try_join!(begin, client.prepare(sql)).map(drop) };
-        let prepared = self.driver.run(prepared).await;
-        let described = self.unless_failed(prepared).await.and_then(|()| {
+        let answered = async {
+            let (begun, prepared, messages) = futures::join!(
+                OptionFuture::from(wrapped.then(|| client.batch_execute("BEGIN"))),
+                client.prepare(sql),
+                OptionFuture::from(sequel.map(|sql| client.simple_query(sql))),
+            );
+            begun.transpose().and(prepared).and(messages.transpose())
+        };
+        let answered = self.driver.run(answered).await;
+        let described = self.unless_failed(answered).await.and_then(|messages| {
             self.busy = false;
-            self.description()
+            Ok((self.description()?, text_rows(&messages.unwrap_or_default())?))
         });
         if wrapped && !self.busy {
-            self.query("ROLLBACK").await?;
+            self.query_once("ROLLBACK").await?;
         }
         described
+    }
+
+    /// Lets the next request stand in for a ping. It must be one that can be repeated: if it finds
+    /// the connection dead, it is made again on a new one, to the `route` if there is one.
+    pub fn prove_by_use(&mut self, route: Option<&Route>) {
+        self.unproven = Some(Unproven { route: route.cloned() });
+    }
+
+    /// Whether a dead connection was replaced. Boxed, because opening one runs a query.
+    fn revive(&mut self, unproven: Option<Unproven>) -> BoxFuture<'_, Result<bool>> {
+        Box::pin(async move {
+            let Some(Unproven { route }) = unproven.filter(|_| self.is_broken()) else {
+                return Ok(false);
+            };
+            let (login, timeout) = (Arc::clone(&self.login), self.driver.query_timeout);
+            *self = Self::open(&login, &Destination::new(&login, route.as_ref())).await?;
+            self.set_query_timeout(timeout);
+            Ok(true)
+        })
     }
 
     /// Whether the server still answers, and is still of the kind that the login insists on.
@@ -188,7 +227,7 @@ impl Connection {
         if statements.iter().any(|sql| sql.contains('\0')) {
             return Err(Error::invalid("A NUL character cannot be sent to PostgreSQL."));
         }
-        (self.copy, self.busy) = (None, true);
+        (self.copy, self.busy, self.unproven) = (None, true, None);
         self.driver.start_request();
         Ok(())
     }
@@ -241,4 +280,16 @@ impl Connection {
         });
         columns.collect().map_err(errors::garbled)
     }
+}
+
+fn text_rows(messages: &[SimpleQueryMessage]) -> Result<Vec<Row>> {
+    let rows = messages.iter().filter_map(|message| match message {
+        SimpleQueryMessage::Row(row) => Some(row),
+        _ => None,
+    });
+    let cells = |row: &tokio_postgres::SimpleQueryRow| {
+        let cell = |index| Ok(row.try_get(index).map_err(errors::garbled)?.map(String::from));
+        (0..row.len()).map(cell).collect()
+    };
+    rows.map(cells).collect()
 }

@@ -78,6 +78,7 @@ impl Connection {
             behind_pooler: false,
             pinned: false,
             busy: false,
+            unproven: None,
         };
         let sql = "SELECT pg_catalog.pg_backend_pid(), pg_catalog.pg_postmaster_start_time()";
         let mut facts = connection.query(sql).await?.into_iter().flatten().flatten();

@@ -1,9 +1,10 @@
 //! The socket under tokio-postgres: a large read buffer, cut into the protocol's frames.
 //!
 //! Frames pass through unchanged, with two exceptions. COPY rows stay in the buffer, to be lent to
-//! the decoder many at a time. And a prepared statement's description is kept back, because
-//! tokio-postgres would look its types up with statements that it keeps prepared for good, which
-//! neither a pooler nor a reset preserves.
+//! the decoder many at a time, and tokio-postgres sees a statement with no result, which it sends
+//! in one round trip. And a prepared statement's description is kept back, because tokio-postgres
+//! would look its types up with statements that it keeps prepared for good, which neither a pooler
+//! nor a reset preserves.
 
 use std::io;
 use std::pin::Pin;
@@ -146,7 +147,10 @@ impl State {
             let mut body = frame.get(HEADER..).unwrap_or_default();
             match tag {
                 tag::COPY_DATA_TAG if self.keeps_rows => break,
-                tag::COPY_DATA_TAG => frame = &[],
+                tag::COPY_DATA_TAG | tag::COPY_DONE_TAG => frame = &[],
+                // The statement is known to run only once the COPY has begun.
+                tag::NO_DATA_TAG if self.keeps_rows => frame = &[],
+                tag::COPY_OUT_RESPONSE_TAG => frame = NO_DATA,
                 tag::PARAMETER_DESCRIPTION_TAG => (self.describing, frame) = (true, NO_PARAMETERS),
                 tag::ROW_DESCRIPTION_TAG if self.describing => {
                     (self.description, frame) = (frame.into(), NO_DATA);

@@ -17,7 +17,7 @@ use crate::postgres::catalog::Column;
 use crate::postgres::codec::{Encoding, RowDecoder};
 use crate::postgres::connection::Described;
 use crate::postgres::pushdown::Operand;
-use crate::postgres::scope::{Lease, Need, check_not_rewritten};
+use crate::postgres::scope::{Lease, Need, REWRITTEN, check_not_rewritten};
 use crate::postgres::sql::Select;
 
 /// A batch ends once its rows took its partition's share of this on the wire. A few batches of each
@@ -179,7 +179,9 @@ impl Reader<'_> {
         tracing::debug!(%sql, "reading");
         let _task = scope.start_task(&sql);
         loop {
-            match lease.connection().copy_out(&source, &sql).await {
+            // The locks last as long as the lease, so one look serves all the ranges read with it.
+            let sequel = (!self.checked).then_some(REWRITTEN);
+            match lease.connection().copy_out(&source, &sql, sequel).await {
                 Ok(columns) => break self.scan.check_unchanged(&columns)?,
                 Err(error) if lease.steps_aside(&error) => {
                     drop(lease);
@@ -199,10 +201,8 @@ impl Reader<'_> {
                 self.flush().await?;
             }
         }
-        // The locks last as long as the lease, so one look serves all the ranges read with it.
-        if !std::mem::replace(&mut self.checked, true) {
-            check_not_rewritten(lease.connection()).await?;
-        }
+        check_not_rewritten(lease.connection().copy_end().await?)?;
+        self.checked = true;
         Ok(lease)
     }
 

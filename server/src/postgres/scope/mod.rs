@@ -26,7 +26,7 @@ use tokio_util::task::TaskTracker;
 use self::anchor::Anchor;
 pub use self::loan::{Loan, Terms};
 use self::report::Report;
-pub use self::rewrite::{SERIALIZATION_FAILURE, check_not_rewritten};
+pub use self::rewrite::{REWRITTEN, SERIALIZATION_FAILURE, check_not_rewritten};
 use self::share::Share;
 pub use self::share::{LOCK_NOT_AVAILABLE, Lease, Need};
 pub use self::stall::{Deferred, Flow};

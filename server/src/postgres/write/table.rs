@@ -61,7 +61,7 @@ impl Table {
     /// Also keeps the table as it is until the transaction ends, since binary values of another
     /// type could be taken without a fault. Parsing a query locks it and needs no privilege.
     pub async fn hold(connection: &mut Connection, name: &str) -> Result<Self> {
-        connection.describe(&format!("SELECT FROM ONLY {name}")).await?;
+        connection.describe(&format!("SELECT FROM ONLY {name}"), None).await?;
         Self::find(connection, name).await?.ok_or_else(|| not_found(name))
     }
 
