@@ -19,7 +19,8 @@ import pyarrow.parquet
 from pyspark.sql import DataFrame, SparkSession
 
 from benchmark.job import PARTITION_KEYS, TPCH_TABLES, Job
-from benchmark.workloads import STREAM_BYTES_PER_SECOND, STREAM_ROW_BYTES, Workload
+from benchmark.shapes import STREAM_ROW_BYTES
+from benchmark.workloads import STREAM_BYTES_PER_SECOND, Workload
 
 Step = Callable[[], object]
 
@@ -52,6 +53,11 @@ def spark_connect(job: Job, workload: Workload) -> list[Step]:
 
     if workload.action == "arrow":
         return [lambda: table(job.table).toArrow().num_rows]
+    if workload.action == "cached":
+        cached = table(job.table).cache()
+        return [lambda: cached.toArrow().num_rows]
+    if workload.action == "parquet":
+        return [lambda: table(job.table).write.parquet(str(job.parquet_folder))]
     if workload.action == "stream":
         return [lambda: read_slowly(table(job.table))]
     if workload.action == "write":
@@ -101,7 +107,10 @@ def orders_as_parquet(job: Job) -> str:
 def duckdb(job: Job, workload: Workload) -> list[Step]:
     connection = attached_duckdb(job)
     if workload.action == "arrow":
-        return [lambda: connection.table(job.table).to_arrow_table().num_rows]
+        return [lambda: connection.sql(f"FROM {job.table}").to_arrow_table().num_rows]
+    if workload.action == "parquet":
+        copy = f"COPY {job.table} TO '{job.parquet_folder}' (FORMAT parquet, PER_THREAD_OUTPUT)"
+        return [partial(connection.execute, copy)]
     if workload.action == "write":
         insert = f"INSERT INTO pg.{job.table} SELECT * FROM read_parquet(?)"
         return [partial(connection.execute, insert, [orders_as_parquet(job)])]

@@ -1,5 +1,6 @@
 """The data in PostgreSQL, the text of the queries, and the row counts that every engine must give."""
 
+import os
 import re
 import subprocess
 import uuid
@@ -9,7 +10,8 @@ from typing import Any
 import psycopg
 
 from benchmark.job import TPCH_TABLES
-from benchmark.workloads import STREAM_ROW_BYTES, STREAM_ROWS_AT_SCALE_ONE, Workload
+from benchmark.shapes import SHAPES
+from benchmark.workloads import Workload
 
 ORDERS_AT_SCALE_ONE = 1_500_000
 PRIMARY_KEYS = {
@@ -52,11 +54,8 @@ class Dataset:
         """The table that the workload reads whole or writes to, made here if it is not TPC-H's."""
         if workload.action == "write":
             return self._scratch_table("TABLE", "sink", f"(LIKE {workload.table})")
-        if workload.action == "stream":
-            rows = round(STREAM_ROWS_AT_SCALE_ONE * self.scale)
-            filler = f"repeat(md5(id::text), {STREAM_ROW_BYTES // 32})"
-            body = f"AS SELECT id, {filler} AS filler FROM generate_series(1, {rows}) id"
-            return self._scratch_table("UNLOGGED TABLE", workload.table, body)
+        if shape := SHAPES.get(workload.table):
+            return self._scratch_table("UNLOGGED TABLE", workload.table, f"AS {shape(self.scale)}")
         return workload.table
 
     def queries(self, workload: Workload) -> list[str]:
@@ -65,7 +64,7 @@ class Dataset:
         return [workload.sql] if workload.sql else [self._tpch_query(n) for n in range(1, 23)]
 
     def expected_rows(self, workload: Workload) -> list[int]:
-        whole = self.table(workload) if workload.action == "stream" else workload.table
+        whole = self.table(workload) if workload.table in SHAPES else workload.table
         return [self._count(query) for query in self.queries(workload) or [f"TABLE {whole}"]]
 
     def _count(self, query: str) -> int:
@@ -75,8 +74,12 @@ class Dataset:
 
     def _scratch_table(self, kind: str, name: str, body: str) -> str:
         table = f"{self._schema}.{name}"
-        self.pg.execute(f"CREATE SCHEMA IF NOT EXISTS {self._schema}")
-        self.pg.execute(f"CREATE {kind} IF NOT EXISTS {table} {body}")
+        if self.value(f"SELECT to_regclass('{table}')") is None:
+            self.pg.execute(f"CREATE SCHEMA IF NOT EXISTS {self._schema}")
+            self.pg.execute(f"CREATE {kind} {table} {body}")
+            self.pg.execute(f"VACUUM (FREEZE, ANALYZE) {table}")
+            # Otherwise the kernel would write the table out during a measurement.
+            os.sync()
         return table
 
     def _tpch_query(self, number: int) -> str:

@@ -10,6 +10,7 @@ import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import get_args
 
 from benchmark.workloads import Action, Workload
 from harness import REPOSITORY
@@ -114,12 +115,12 @@ class Engine:
 
 
 ENGINES = {
-    "sparkgres": Engine("sparkgres", ("collect", "arrow", "stream", "write"), sparkgres_command),
+    "sparkgres": Engine("sparkgres", get_args(Action), sparkgres_command),
     "spark": Engine(
         "Spark, tuned", ("collect", "arrow", "stream", "write"), spark_command, "pyspark_client"
     ),
     "sail": Engine("Sail, tuned", ("collect", "arrow", "stream"), sail_command, "pysail"),
-    "duckdb": Engine("DuckDB", ("collect", "arrow", "write"), package="duckdb"),
+    "duckdb": Engine("DuckDB", ("collect", "arrow", "write", "parquet"), package="duckdb"),
     "connectorx": Engine("ConnectorX", ("arrow",), package="connectorx"),
     "adbc": Engine("ADBC", ("arrow", "write"), package="adbc_driver_postgresql"),
     "postgres": Engine("PostgreSQL alone", ("collect", "arrow", "write")),

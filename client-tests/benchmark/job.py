@@ -1,6 +1,7 @@
 """The messages between the benchmark and the process that takes one measurement."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from urllib.parse import quote
 
 # The column on which tuned peers partition each large table.
@@ -27,6 +28,10 @@ class Job:
     # A running server, or else the command that starts one.
     remote: str = ""
     server_command: list[str] = field(default_factory=list)
+
+    @property
+    def parquet_folder(self) -> Path:
+        return Path(self.scratch, "exported")
 
     @property
     def url(self) -> str:

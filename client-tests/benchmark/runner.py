@@ -27,7 +27,12 @@ class Runner:
         self._scratch = scratch
 
     def results(self, engine: str) -> Iterator[Result]:
-        names = [n for n in self._options.workloads if ENGINES[engine].can_run(WORKLOADS[n])]
+        names = [
+            name
+            for name in self._options.workloads
+            if ENGINES[engine].can_run(WORKLOADS[name])
+            and engine in (WORKLOADS[name].engines or ENGINES)
+        ]
         remote = self._options.remote.get(engine, "")
         find_command = ENGINES[engine].server_command
         try:
@@ -57,7 +62,7 @@ class Runner:
 
     def _measure(self, engine: str, name: str, remote: str, command: list[str]) -> Result:
         workload = WORKLOADS[name]
-        print(f"{engine:<11}{name:<14}", end="", flush=True)
+        print(f"{engine:<11}{name:<16}", end="", flush=True)
         result = Result(engine, name, workload.unit)
         if workload.measure != "time" and not command:
             result.note = "Not measured on a server that is already running."

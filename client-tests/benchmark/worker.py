@@ -3,15 +3,19 @@
 import importlib
 import json
 import os
+import shutil
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
 import psycopg
+import pyarrow.parquet
 
 from benchmark.clients import CLIENTS, Step
 from benchmark.job import Job
+from benchmark.link import delayed
 from benchmark.process import ServerProcess
 from benchmark.workloads import WORKLOADS, Workload
 
@@ -33,6 +37,10 @@ def run_once(job: Job, workload: Workload, steps: list[Step]) -> list[float]:
         if workload.action == "write":
             with psycopg.connect(job.url) as pg:
                 [(rows,)] = pg.execute(f"SELECT count(*) FROM {job.table}")
+        if workload.action == "parquet":
+            files = job.parquet_folder.glob("*.parquet")
+            rows = sum(pyarrow.parquet.read_metadata(file).num_rows for file in files)
+            shutil.rmtree(job.parquet_folder)
         if rows != expected:
             raise RuntimeError(f"Step {number} gave {rows} rows, and PostgreSQL has {expected}.")
     return seconds
@@ -46,6 +54,17 @@ def on_new_server(job: Job, workload: Workload) -> list[float]:
         return [server.peak_megabytes() if workload.measure == "memory" else elapsed]
 
 
+def together(steps: list[Step]) -> Step:
+    """One step that takes several at once, and gives their count of rows if they agree."""
+    pool = ThreadPoolExecutor(len(steps))
+
+    def step() -> object:
+        counts = set(pool.map(lambda step: step(), steps))
+        return counts.pop() if len(counts) == 1 else counts
+
+    return step
+
+
 def measure(job: Job) -> list[list[float]]:
     workload = WORKLOADS[job.workload]
     if workload.measure == "memory":
@@ -54,8 +73,19 @@ def measure(job: Job) -> list[list[float]]:
         # The client's import is no part of a server's launch.
         importlib.import_module("pyspark.sql.connect.session")
         return [on_new_server(job, workload) for _ in range(job.runs)]
-    steps = CLIENTS[job.engine](job, workload)
-    run_once(job, workload, steps)
+    if workload.is_far:
+        with delayed(job.login) as login:
+            return repeat(replace(job, login=login), workload)
+    return repeat(job, workload)
+
+
+def repeat(job: Job, workload: Workload) -> list[list[float]]:
+    steps = [step for _ in range(workload.clients) for step in CLIENTS[job.engine](job, workload)]
+    if workload.clients > 1:
+        steps = [together(steps)]
+    first = run_once(job, workload, steps)
+    if workload.once:
+        return [first]
     samples: list[list[float]] = []
     deadline = time.monotonic() + LEAST_SECONDS
     while len(samples) < job.runs or time.monotonic() < deadline:

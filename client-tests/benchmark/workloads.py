@@ -1,20 +1,21 @@
 """What is measured. A new workload is one more entry in WORKLOADS."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from pyspark.sql import DataFrame, functions
 
-# How the rows travel: into Python objects, into an Arrow table, to a slow reader, or to PostgreSQL.
-Action = Literal["collect", "arrow", "stream", "write"]
+# How the rows travel: into Python objects, into an Arrow table from PostgreSQL or from the server's
+# cache, to a slow reader, to PostgreSQL, or to a Parquet file.
+Action = Literal["collect", "arrow", "cached", "stream", "write", "parquet"]
 # All but "time" need a new server for each sample.
 Measure = Literal["time", "launch", "memory"]
 ReadTable = Callable[[str], DataFrame]
 
-STREAM_ROWS_AT_SCALE_ONE = 3_000_000
-STREAM_ROW_BYTES = 1024
 STREAM_BYTES_PER_SECOND = 100e6
+# sparkgres and the fastest peer.
+FASTEST = ("sparkgres", "duckdb")
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Workload:
     title: str
     action: Action = "collect"
     measure: Measure = "time"
-    # The table that is read whole, if there is no query.
+    # The table that is read whole, if there is no query: one of TPC-H, or of shapes.py.
     table: str = ""
     # For "collect": the query, or nothing for the 22 of TPC-H.
     sql: str = ""
@@ -30,21 +31,36 @@ class Workload:
     frame: Callable[[ReadTable], DataFrame] | None = None
     # False where range partitions would only slow a tuned peer down.
     partitioned: bool = True
+    # The engines that run it, if not all that can.
+    engines: tuple[str, ...] = ()
+    # How many clients do it at once.
+    clients: int = 1
+    # Whether the database is reached through link.py.
+    is_far: bool = False
+    # Whether it is too long to repeat, and is timed once with no warm-up.
+    once: bool = False
 
     @property
     def unit(self) -> str:
         return "MB" if self.measure == "memory" else "s"
 
 
+POINT = Workload(
+    "one row by key",
+    sql="SELECT * FROM orders WHERE o_orderkey = 4001",
+    frame=lambda table: table("orders").filter("o_orderkey = 4001"),
+    partitioned=False,
+)
+
+
+def extract(title: str, table: str) -> Workload:
+    return Workload(title, "arrow", table=table, engines=FASTEST)
+
+
 WORKLOADS = {
     "scan": Workload("`lineitem` to Arrow", "arrow", table="lineitem"),
     "write": Workload("`orders` from Parquet into a table", "write", table="orders"),
-    "point": Workload(
-        "one row by key",
-        sql="SELECT * FROM orders WHERE o_orderkey = 4001",
-        frame=lambda table: table("orders").filter("o_orderkey = 4001"),
-        partitioned=False,
-    ),
+    "point": POINT,
     "topn": Workload(
         "the last 10 rows by key",
         sql="SELECT * FROM orders ORDER BY o_orderkey DESC LIMIT 10",
@@ -76,6 +92,20 @@ WORKLOADS = {
     "launch": Workload("server launch to first rows", "arrow", "launch", table="nation"),
     "scan-memory": Workload("the server's peak in the scan", "arrow", "memory", table="lineitem"),
     "stream-memory": Workload(
-        "the server's peak with a slow client", "stream", "memory", table="wide"
+        "the server's peak with a slow client", "stream", "memory", table="filler"
+    ),
+    "cached": Workload(
+        "`lineitem` from the server's cache", "cached", table="lineitem", engines=("sparkgres",)
+    ),
+    "types": extract("uuid, timestamptz, jsonb, long text and arrays", "documents"),
+    "wide": extract("500 columns", "columns"),
+    "skew": extract("95% of the rows on one key", "skewed"),
+    "parquet": Workload("`lineitem` to Parquet", "parquet", table="lineitem", engines=FASTEST),
+    "clients": replace(extract("16 clients read `part` at once", "part"), clients=16),
+    "far-scan": replace(extract("`orders` to Arrow over a 20 ms link", "orders"), is_far=True),
+    "far-point": replace(POINT, title="one row over a 20 ms link", engines=FASTEST, is_far=True),
+    "tenfold": replace(extract("the scan at ten times the rows", "tenfold"), once=True),
+    "tenfold-memory": Workload(
+        "the server's peak in that scan", "arrow", "memory", table="tenfold", engines=("sparkgres",)
     ),
 }
