@@ -32,7 +32,7 @@ def test_demo_shows_rows_and_sql_then_serves_until_stopped():
         finally:
             demo.send_signal(signal.SIGINT)
         assert demo.wait() == 0
-    assert re.search(rf"\| *{first[0]}\| *{first[1]}\|", output)
+    assert re.search(rf"^0 +{first[0]} +{first[1]} ", output, re.M)
     assert len(re.findall(r"^COPY .*'paid'", output, re.M)) == 4
     with pytest.raises(psycopg.OperationalError):
         psycopg.connect(url[0])

@@ -14,6 +14,7 @@ QUERIES = int(os.environ.get("SPARKGRES_TEST_QUERIES", "300"))
 OF_VALUES = re.compile("OVERFLOW|BY_ZERO|OUT_OF_RANGE|CAST_INVALID_INPUT")
 
 
+@pytest.mark.timeout(2 * QUERIES)
 def test_random_queries_answer_the_same_pushed_or_not(pg, jdbc, server, connect):
     queries.load(pg)
     pushed, kept = connect(server), connect(server)

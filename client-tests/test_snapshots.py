@@ -91,31 +91,60 @@ def test_a_killed_backend_is_never_a_short_result(read):
     assert read(dbtable="t").count() == ROWS
 
 
+TRUNCATE = "TRUNCATE t; INSERT INTO t VALUES (1)"
+REPLACE = "CREATE TABLE u AS TABLE t; DROP TABLE t; ALTER TABLE u RENAME TO t"
+
+
+@pytest.fixture
+def changed_midway(read, pg):
+    """Runs an action whose query has its snapshot, but has not read t, when t is changed."""
+
+    def run(change, action):
+        # A join reads its small side first. That side has the snapshot, and waits meanwhile.
+        pg.execute("SELECT pg_advisory_lock(1)")
+        gate = read(query="SELECT length(pg_advisory_lock_shared(1)::text) AS zero")
+        joined = gate.crossJoin(read(dbtable="t", numPartitions=1)).select("zero", "id")
+        with ThreadPoolExecutor() as pool:
+            outcome = pool.submit(action, joined)
+            eventually(lambda: backends(pg, "wait_event = 'advisory'"))
+            try:
+                pg.execute(f"SET lock_timeout = '10s'; {change}")
+            finally:
+                pg.execute("SELECT pg_advisory_unlock(1)")
+            return outcome.result()
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("change", "rows"),
+    [
+        ("ALTER TABLE t ADD more int; CREATE INDEX ON t (id); DELETE FROM t", ROWS),
+        (TRUNCATE, 1),
+        (REPLACE, ROWS),
+    ],
+)
+def test_a_table_changed_before_it_is_read_gives_the_rows_of_one_moment(
+    changed_midway, change, rows
+):
+    assert changed_midway(change, lambda frame: frame.toArrow().num_rows) == rows
+
+
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
         ("ALTER TABLE t ALTER id TYPE real", "type of column `id` changed"),
         ("ALTER TABLE t DROP id", '"id" does not exist'),
-        ("TRUNCATE t; INSERT INTO t VALUES (1)", "table t was truncated"),
-        ("ALTER TABLE t ALTER version TYPE bigint", "`version` changed|table t was truncated"),
-        ("CREATE TABLE u AS TABLE t; DROP TABLE t; ALTER TABLE u RENAME TO t", "t was truncated"),
-        ("ALTER TABLE t ADD more int; CREATE INDEX ON t (id); DELETE FROM t", None),
+        ("ALTER TABLE t ALTER version TYPE bigint", "`version` changed"),
     ],
 )
-def test_a_table_changed_before_it_is_read_gives_its_rows_or_an_error(read, pg, change, cause):
-    # A join reads its small side first. That side has the snapshot, and waits while t is changed.
-    pg.execute("SELECT pg_advisory_lock(1)")
-    gate = read(query="SELECT length(pg_advisory_lock_shared(1)::text) AS zero")
-    joined = gate.crossJoin(read(dbtable="t", numPartitions=1)).select("zero", "id")
-    with ThreadPoolExecutor() as pool:
-        rows = pool.submit(lambda: joined.toArrow().num_rows)
-        eventually(lambda: backends(pg, "wait_event = 'advisory'"))
-        try:
-            pg.execute(f"SET lock_timeout = '10s'; {change}")
-        finally:
-            pg.execute("SELECT pg_advisory_unlock(1)")
-        if cause is None:
-            assert rows.result() == ROWS
-        else:
-            with pytest.raises(PySparkException, match=cause):
-                rows.result()
+def test_a_column_changed_before_it_is_read_is_an_error(changed_midway, change, cause):
+    with pytest.raises(PySparkException, match=cause):
+        changed_midway(change, lambda frame: frame.toArrow())
+
+
+@pytest.mark.parametrize("change", [TRUNCATE, REPLACE])
+def test_a_write_does_not_start_again_when_its_source_is_replaced(changed_midway, tmp_path, change):
+    with pytest.raises(PySparkException, match="table t was truncated"):
+        changed_midway(change, lambda frame: frame.write.parquet(str(tmp_path / "out")))
+    assert not (tmp_path / "out").exists()

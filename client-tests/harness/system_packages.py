@@ -30,7 +30,7 @@ class Programs:
         raise FileNotFoundError(name)
 
     def library_folders(self) -> list[Path]:
-        patterns = ["lib/*-linux-gnu", "usr/lib/*-linux-gnu"]
+        patterns = ["lib/*-linux-gnu", "usr/lib/*-linux-gnu", "usr/lib/*-linux-gnu/pulseaudio"]
         return [path for each in patterns for path in self.root.glob(each)] if self.root else []
 
     def env(self) -> dict[str, str]:

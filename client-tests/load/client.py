@@ -134,7 +134,8 @@ class Client:
         try:
             running.result()
         except PySparkException as error:
-            if error.getCondition() != "OPERATION_CANCELED":
+            # 08007 says that the interrupt came during COMMIT.
+            if error.getCondition() != "OPERATION_CANCELED" and error.getSqlState() != "08007":
                 raise
             return False
         return True
