@@ -159,6 +159,26 @@ def test_workers_and_server_share_one_snapshot(start, postgres, pg):
     cluster.assert_all_worked()
 
 
+def test_a_table_truncated_before_workers_read_it_restarts_the_query(start, pg, gate):
+    cluster = start()
+    first = cluster.read("(SELECT wait() AS gate) s")
+    with ThreadPoolExecutor() as pool:
+        rows = pool.submit(first.crossJoin(cluster.read(**BY_ID)).select("gate", "id").collect)
+        eventually(lambda: backends(pg, "wait_event = 'PgSleep'"))
+        pg.execute("TRUNCATE t; INSERT INTO t VALUES (7)")
+        gate.close()
+        assert [row.id for row in rows.result()] == [7]
+    assert all(cluster.work("tasks"))
+
+
+def test_a_sort_merges_partitions_that_do_not_overlap(start):
+    cluster = start()
+    wide = cluster.read(**BY_ID).select("id", F.repeat("pad", 4).alias("text"))
+    ids = wide.orderBy("id").toArrow()["id"]
+    assert ids.to_pylist() == list(range(1, ROWS + 1))
+    cluster.assert_all_worked()
+
+
 def test_the_cap_counts_the_connections_of_workers(start, pg):
     cluster, role = start("--max-connections", "4"), f"capped_{pg.info.dbname}"
     # PostgreSQL itself refuses a fifth connection.

@@ -18,7 +18,7 @@ use datafusion_distributed::{
     GetWorkerInfoResponse, MaybeEncoded, SetPlanRequest, TaskKey, WorkerChannel,
     WorkerToCoordinatorMsg,
 };
-use futures::stream::BoxStream;
+use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 use rustls::pki_types::CertificateDer;
@@ -38,6 +38,8 @@ const CONNECT_LIMIT: Duration = Duration::from_secs(3);
 const PING_EVERY: Duration = Duration::from_secs(5);
 const PING_LIMIT: Duration = Duration::from_secs(20);
 const UNUSED_LIMIT: Duration = Duration::from_secs(600);
+/// A worker forgets a task that nobody has named for ten minutes.
+const RENEW_EVERY: Duration = Duration::from_secs(180);
 /// Streams that nobody reads must not use up the window of their connection.
 const STREAM_WINDOW: u32 = 1 << 20;
 const CONNECTION_WINDOW: u32 = i32::MAX as u32;
@@ -182,6 +184,34 @@ impl Link {
     }
 }
 
+/// Keeps a task that waits its turn, as one side of a long join does, from being forgotten. The
+/// worker refuses a second plan for it, but has looked it up by then.
+fn renew(
+    mut client: Box<dyn WorkerChannel>,
+    headers: HeaderMap,
+    first: &SetPlanRequest,
+    context: Arc<TaskContext>,
+) -> impl Future<Output = ()> + use<> {
+    let SetPlanRequest { task_key, task_count, query_start_time_ns, .. } = *first;
+    let url = first.target_worker_url.clone();
+    async move {
+        loop {
+            tokio::time::sleep(RENEW_EVERY).await;
+            let again = SetPlanRequest {
+                task_key,
+                task_count,
+                plan: MaybeEncoded::Encoded(Vec::new()),
+                work_unit_feed_declarations: Vec::new(),
+                target_worker_url: url.clone(),
+                query_start_time_ns,
+            };
+            let (none, metrics) = (stream::empty().boxed(), ExecutionPlanMetricsSet::new());
+            let _ =
+                client.coordinator_channel(headers.clone(), again, none, metrics, &context).await;
+        }
+    }
+}
+
 #[async_trait]
 impl WorkerChannel for Link {
     async fn coordinator_channel(
@@ -198,6 +228,9 @@ impl WorkerChannel for Link {
             *plan = Arc::new(Task { plan: plan.clone(), shift: self.links.shift, number, count });
         }
         let (headers, blame) = (self.links.dialer.signed(headers), self.blame());
+        let client = self.links.get_worker_client_for_url(&request.target_worker_url).await?;
+        let renewing = renew(client, headers.clone(), &request, context.clone());
+        let messages = messages.take_until(renewing).boxed();
         let call = self.client.coordinator_channel(headers, request, messages, metrics, context);
         Ok(call.await.map_err(&blame)?.map_err(blame).boxed())
     }

@@ -63,7 +63,7 @@ impl Job {
             match self.first_rows(relation.clone()).await {
                 Err(error) if error.sql_state() == Some(SERIALIZATION_FAILURE) => {
                     self.observers.lock().clear();
-                    self.scope.finish_reading().await;
+                    self.scope.restart().await;
                 }
                 outcome => return outcome,
             }

@@ -145,6 +145,7 @@ pub fn only_row(count: Typed, first: Typed) -> Typed {
 }
 
 fn field(record: &Typed, index: usize, own: &Field) -> Typed {
+    let _recipe = recipe::begin(|| Maker::Field(index), [record], None);
     let kernel = Kernel::arrays("field", own.ty.clone(), move |args| column(&args[0], index));
     let value = kernel.keyed(index).call([record.clone()]);
     value.nullable(record.nullable || own.nullable).named(&own.name)

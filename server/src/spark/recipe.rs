@@ -44,6 +44,7 @@ pub enum Maker {
     },
     Cast(Type, Mode),
     Part,
+    Field(usize),
     OneZero,
     Padded(usize),
     OnlyRow,
@@ -176,6 +177,9 @@ impl Recipe {
             }
             (Maker::Cast(to, mode), [input]) => cast(input.clone(), to, *mode, settings),
             (Maker::Part, [whole, key]) => extract::part(whole.clone(), key.clone(), settings),
+            (Maker::Field(index), [record]) => {
+                extract::fields(record).into_iter().nth(*index).ok_or_else(unrepeatable)
+            }
             (Maker::OneZero, [key]) => Ok(one_zero(key.clone())),
             (Maker::Padded(width), [text]) => Ok(padding::padded(text.clone(), *width)),
             (Maker::OnlyRow, [count, first]) => Ok(extract::only_row(count.clone(), first.clone())),

@@ -58,6 +58,7 @@ pub struct Scope {
     writers: Gauge,
     report: Mutex<Report>,
     stable_order: AtomicBool,
+    restarted: AtomicBool,
     committing: AtomicBool,
     on_worker: AtomicBool,
 }
@@ -83,6 +84,7 @@ impl Scope {
             writers: Gauge::default(),
             report: Mutex::default(),
             stable_order: AtomicBool::new(false),
+            restarted: AtomicBool::new(false),
             committing: AtomicBool::new(false),
             on_worker: AtomicBool::new(false),
         })
@@ -97,8 +99,19 @@ impl Scope {
         self.stable_order.store(true, Ordering::SeqCst);
     }
 
-    pub fn keeps_order_stable(&self) -> bool {
+    pub(super) fn keeps_order_stable(&self) -> bool {
         self.stable_order.load(Ordering::SeqCst)
+    }
+
+    /// Gives up the snapshot, for a query whose table was replaced beneath it.
+    pub async fn restart(&self) {
+        self.restarted.store(true, Ordering::SeqCst);
+        self.finish_reading().await;
+    }
+
+    /// Workers keep no order, and lock their tables later, which could restart the query again.
+    pub fn suits_workers(&self) -> bool {
+        !self.keeps_order_stable() && !self.restarted.load(Ordering::SeqCst)
     }
 
     pub(super) fn begin_commit(&self) {
