@@ -292,6 +292,18 @@ def test_sigterm_lets_a_running_query_end(start, pg, gate):
     assert "takes over" not in cluster.server.log()
 
 
+def test_a_worker_that_runs_out_of_time_to_drain_is_lost(start, pg, gate):
+    cluster = start(worker=("--drain-timeout", "0"))
+    with ThreadPoolExecutor() as pool:
+        count = pool.submit(cluster.read(GATED, **BY_ID).agg(F.count("gate")).collect)
+        held(pg)
+        cluster.workers[0].process.terminate()
+        assert cluster.workers[0].process.wait(30) == 0
+        gate.close()
+        assert count.result()[0][0] == ROWS // 4
+    assert "was lost: it was stopped" in cluster.server.log()
+
+
 def test_the_token_guards_all_but_health(start):
     cluster = start(env=TOKEN)
     assert cluster.read().groupBy("k").count().count() == 7

@@ -77,7 +77,7 @@ impl PhysicalExtensionCodec for Tasks {
         bytes: &mut Vec<u8>,
         _: &dyn PhysicalProtoConverterExtension,
     ) -> Result<()> {
-        let Task { plan, shift, number, count } = node.downcast_ref().ok_or_else(unreadable)?;
+        let Task { plan, shift, number, count, .. } = node.downcast_ref().ok_or_else(unreadable)?;
         let plan =
             plan.clone().transform_up(|it| Ok(Transformed::yes(memory::unbound(&it).clone())));
         bytes.extend(shift.to_le_bytes());
@@ -94,14 +94,15 @@ impl PhysicalExtensionCodec for Tasks {
     ) -> Result<Plan> {
         let (shift, bytes) = bytes.split_first_chunk().ok_or_else(unreadable)?;
         let (shift, number, count) = (u128::from_le_bytes(*shift), 0, 1);
-        let scope = self.0.as_ref().ok_or_else(unreadable)?.take_task(shift)?;
+        let shifts = self.0.as_ref().ok_or_else(unreadable)?;
+        let scope = shifts.take_task(shift)?;
         let plan = from_bytes(bytes, context, &Nodes { number, count, scope: Some(scope) })?;
         let is_known =
             |it: &Plan| is_listed(it) || it.is_network_boundary() || it.is::<BroadcastExec>();
         if plan.exists(|node| Ok(!is_known(node)))? {
             return Err(unreadable().into());
         }
-        Ok(Arc::new(Task { plan, shift, number, count }))
+        Ok(Arc::new(Task { plan, shift, number, count, ended: shifts.stop.clone() }))
     }
 }
 

@@ -225,7 +225,8 @@ impl WorkerChannel for Link {
         request.task_key = self.key(request.task_key);
         if let MaybeEncoded::Decoded(plan) = &mut request.plan {
             let (number, count) = (request.task_key.task_number, request.task_count);
-            *plan = Arc::new(Task { plan: plan.clone(), shift: self.links.shift, number, count });
+            let (shift, ended) = (self.links.shift, Default::default());
+            *plan = Arc::new(Task { plan: plan.clone(), shift, number, count, ended });
         }
         let (headers, blame) = (self.links.dialer.signed(headers), self.blame());
         let client = self.links.get_worker_client_for_url(&request.target_worker_url).await?;

@@ -20,6 +20,7 @@ pub const SHIFT: &str = "/sparkgres.Worker/Shift";
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 /// PostgreSQL's SQLSTATE for a lost connection, which a lost worker has too.
 pub const CONNECTION_FAILURE: &str = "08006";
+pub const STOPPED: &str = "it was stopped";
 const MARK: &str = "sparkgres error ";
 /// An error travels in a header, which must stay small.
 const LONGEST_TEXT: usize = 2048;

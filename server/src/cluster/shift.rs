@@ -15,7 +15,7 @@ use tokio_util::task::TaskTracker;
 use tonic::server::StreamingService;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::protocol::{Offer, Report, VERSION};
+use super::protocol::{Offer, Report, STOPPED, VERSION};
 use crate::error::{Error, Result};
 use crate::postgres::Scope;
 
@@ -28,7 +28,7 @@ pub struct Shifts {
     open: Mutex<HashMap<u128, (Arc<Scope>, usize)>>,
     /// Is closed once the worker drains.
     running: TaskTracker,
-    stop: CancellationToken,
+    pub stop: CancellationToken,
 }
 
 impl Shifts {
@@ -75,7 +75,7 @@ impl Shifts {
         };
         let outcome: Result<(), Status> = tokio::select! {
             biased;
-            () = self.stop.cancelled() => Err(Status::unavailable("it was stopped")),
+            () = self.stop.cancelled() => Err(Status::unavailable(STOPPED)),
             _ = call.message() => Ok(()),
             failure = serve => failure,
         };

@@ -6,7 +6,7 @@ use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::error::Result;
+use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
@@ -15,9 +15,10 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 use datafusion_distributed::BroadcastExec;
 use futures::{StreamExt, TryStreamExt, stream};
+use tokio_util::sync::CancellationToken;
 
 use super::Plan;
-use super::protocol::carried;
+use super::protocol::{STOPPED, carried};
 use crate::error::Error;
 use crate::memory;
 
@@ -28,6 +29,8 @@ pub struct Task {
     /// Among the `count` tasks of its stage, from 0.
     pub number: usize,
     pub count: usize,
+    /// Is cancelled when its worker stops.
+    pub ended: CancellationToken,
 }
 
 impl Task {
@@ -35,7 +38,9 @@ impl Task {
     /// library looks for it.
     pub fn prepared(&self, memory_limit: usize) -> Result<Plan> {
         let plan = memory::bound(self.plan.clone(), memory_limit)?;
-        let task = |plan: &Plan| Arc::new(Self { plan: plan.clone(), ..*self }) as Plan;
+        let task = |plan: &Plan| {
+            Arc::new(Self { plan: plan.clone(), ended: self.ended.clone(), ..*self }) as Plan
+        };
         if plan.is::<RepartitionExec>() || plan.is::<BroadcastExec>() {
             let children = plan.children().into_iter().map(task).collect();
             return replace_children_if_necessary(plan, children);
@@ -75,10 +80,12 @@ impl ExecutionPlan for Task {
     }
 
     fn execute(&self, part: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let plan = self.plan.clone();
+        let (plan, ended) = (self.plan.clone(), self.ended.clone());
         let batches = stream::once(async move { plan.execute(part, context) }).try_flatten();
         // The library would take a panic for the end of the rows.
-        let batches = AssertUnwindSafe(batches).catch_unwind().map(|outcome| match outcome {
+        let batches = AssertUnwindSafe(batches).catch_unwind().map(move |outcome| match outcome {
+            // The query has not been cancelled: it has lost this worker.
+            Ok(Err(_)) if ended.is_cancelled() => Err(DataFusionError::External(STOPPED.into())),
             Ok(batch) => batch.map_err(|error| carried(error.into())),
             Err(_) => Err(carried(Error::internal("A worker's task failed. See its log."))),
         });
