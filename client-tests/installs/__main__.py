@@ -47,7 +47,8 @@ def main() -> None:
         for route in chosen.routes or ROUTES:
             print(f"==> {route}")
             try:
-                ROUTES[route](user)
+                with user.building_anew():
+                    ROUTES[route](user)
                 print(f"==> {route} passed, in the {chosen.profile} profile")
             except (subprocess.SubprocessError, RuntimeError) as error:
                 print(f"==> {route} failed: {error}")

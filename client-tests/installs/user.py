@@ -62,6 +62,16 @@ class User:
         return folder / "bin"
 
     @contextlib.contextmanager
+    def building_anew(self) -> Iterator[None]:
+        """Shares only dependencies. Cargo would take another checkout's build for this one's."""
+        ours = ["--package=sparkgres", "--package=sparkgres-proto", f"--profile={self.profile}"]
+        self.run_in_clone("cargo", "clean", "--locked", "--quiet", *ours)
+        try:
+            yield
+        finally:
+            self.run_in_clone("cargo", "clean", "--locked", "--quiet", *ours)
+
+    @contextlib.contextmanager
     def serving(self, *command: str | Path, **env: str) -> Iterator[str]:
         """Yields the URL that a server prints. It must then stop cleanly on SIGTERM."""
         self._show(command)
