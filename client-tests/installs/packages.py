@@ -6,6 +6,7 @@ from pathlib import Path
 from harness import environments
 from installs.user import User
 
+CLIENT = ("pyspark-client", "pandas<3")
 ANY_PORT = ("--listen", "127.0.0.1:0")
 
 
@@ -17,9 +18,9 @@ def wheel(user: User) -> None:
 
 
 def pip_from_git(user: User) -> None:
-    requirement = f"sparkgres[client] @ git+{user.clone.as_uri()}"
+    wanted = [f"git+{user.clone.as_uri()}", *CLIENT]
     profile = {"MATURIN_PEP517_ARGS": f"--profile {user.profile}"}
-    _use_package(user, user.virtualenv("pip", "--verbose", requirement, **profile))
+    _use_package(user, user.virtualenv("pip", "--verbose", *wanted, **profile))
 
 
 def cargo_from_git(user: User) -> None:
@@ -43,7 +44,7 @@ def flight_sql(user: User) -> None:
 
 @functools.cache
 def pyspark(user: User) -> Path:
-    return user.virtualenv("client", "--quiet", "pyspark-client", "pandas<3")
+    return user.virtualenv("client", "--quiet", *CLIENT)
 
 
 @functools.cache
