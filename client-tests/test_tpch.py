@@ -54,12 +54,14 @@ def distributed():
 
 
 @pytest.mark.parametrize("number", range(1, 23))
-def test_query_runs_on_both_workers(distributed, connect, tpch, number):
+def test_query_runs_on_workers(distributed, connect, tpch, number):
     server, workers = distributed
     spark, before = connect(server), {worker: worker.work("tasks") for worker in workers}
     test_query_gives_postgresqls_answer(spark, tpch, number, "false")
-    assert all(worker.work("tasks") > tasks for worker, tasks in before.items())
+    worked = [worker.work("tasks") > tasks for worker, tasks in before.items()]
     assert not GIVING_UP.findall(server.log())
     plan = explained(spark.sql(tpch.queries(WORKLOADS["tpch"])[number - 1]))
     is_sent_whole = plan.splitlines()[1] == "OnWorkers"
     assert is_sent_whole == (number not in WITH_SCALAR_SUBQUERY)
+    # A small part has one task, which goes to either worker.
+    assert all(worked) if is_sent_whole else any(worked)
