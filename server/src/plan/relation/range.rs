@@ -1,9 +1,11 @@
 //! `spark.range`.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{Int64Array, RecordBatch};
 use arrow::datatypes::SchemaRef;
+use datafusion::catalog::MemTable;
 use datafusion::catalog::streaming::StreamingTable;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
@@ -17,6 +19,8 @@ use crate::plan::stage::partition_count;
 use crate::spark::types::{Field, Type, arrow_schema};
 
 const BATCH_ROWS: i128 = 8192;
+/// Up to this size a range is made at once, so that a join sees that it is the small side.
+const KNOWN_ROWS: i128 = 1 << 14;
 
 impl Resolver<'_> {
     pub(super) fn range(&self, message: &pb::Range) -> Result<Frame> {
@@ -29,6 +33,13 @@ impl Resolver<'_> {
         self.expect_rows(rows.try_into().unwrap_or(usize::MAX));
         let fields = vec![Field::new("id", Type::Long, false)];
         let schema = arrow_schema(&fields);
+        if parts == 1 && rows <= KNOWN_ROWS {
+            let table = MemTable::try_new(
+                schema.clone(),
+                vec![vec![batch(&schema, start, step, 0..rows)?]],
+            )?;
+            return self.scan("range", fields, Arc::new(table));
+        }
         let part = |n| -> Arc<dyn PartitionStream> {
             let rows = rows * n / parts..rows * (n + 1) / parts;
             Arc::new(Part { schema: schema.clone(), start, step, rows })
@@ -43,7 +54,7 @@ struct Part {
     schema: SchemaRef,
     start: i128,
     step: i128,
-    rows: std::ops::Range<i128>,
+    rows: Range<i128>,
 }
 
 impl PartitionStream for Part {
@@ -54,11 +65,15 @@ impl PartitionStream for Part {
     fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
         let (schema, start, step, end) =
             (self.schema.clone(), self.start, self.step, self.rows.end);
-        let batches = self.rows.clone().step_by(BATCH_ROWS as usize).map(move |first| {
-            let ids = (first..end.min(first + BATCH_ROWS)).map(|row| (start + row * step) as i64);
-            let ids = Arc::new(Int64Array::from_iter_values(ids));
-            Ok(RecordBatch::try_new(schema.clone(), vec![ids])?)
-        });
+        let batches =
+            self.rows.clone().step_by(BATCH_ROWS as usize).map(move |first| {
+                Ok(batch(&schema, start, step, first..end.min(first + BATCH_ROWS))?)
+            });
         Box::pin(RecordBatchStreamAdapter::new(self.schema.clone(), futures::stream::iter(batches)))
     }
+}
+
+fn batch(schema: &SchemaRef, start: i128, step: i128, rows: Range<i128>) -> Result<RecordBatch> {
+    let ids = Int64Array::from_iter_values(rows.map(|row| (start + row * step) as i64));
+    Ok(RecordBatch::try_new(schema.clone(), vec![Arc::new(ids)])?)
 }
