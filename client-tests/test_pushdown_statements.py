@@ -4,6 +4,7 @@ import os
 import re
 
 import pytest
+from pyspark.errors import ArithmeticException
 from pyspark.sql import functions as F
 
 from harness import REPOSITORY, conformance
@@ -123,6 +124,43 @@ def test_a_file_or_a_cached_frame_sends_its_keys(start_server, connect, jdbc, bi
     both = large.join(large.select("id", F.col("i").alias("twin")), "id")
     assert sorted(row.twin for row in both.join(cached, "id").collect()) == [100, 200]
     assert re.search(r'JOIN big .*"id" IN \(100, 200\)', server.log())
+
+
+def test_a_small_range_sends_its_keys(start_server, connect, jdbc, big):
+    server = start_server("--log-level", "debug")
+    spark = connect(server)
+    large = spark.read.format("jdbc").options(**jdbc, dbtable="big").load()
+    assert sorted(row.i for row in large.join(spark.range(5, 10, 2), "id").collect()) == [5, 7, 9]
+    assert '"id" IN (5, 7, 9)' in server.log()
+
+
+@pytest.mark.parametrize("spare", [1, 0], ids=["answers", "fails"])
+def test_groups_that_are_needed_twice_are_computed_once(start_server, connect, pg, jdbc, spare):
+    pg.execute(f"""CREATE TABLE sales AS SELECT n % 50 AS shop, n AS amount
+        FROM generate_series(1, 1000) n UNION ALL SELECT 7, {2**31 - 1 - spare}""")
+    server = start_server("--log-level", "debug")
+    spark = connect(server)
+    spark.read.format("jdbc").options(**jdbc, dbtable="sales").load().createTempView("sales")
+    best = spark.sql("""WITH totals AS (SELECT shop, sum(amount + 1) AS total FROM sales GROUP BY 1)
+        SELECT shop FROM totals WHERE total = (SELECT max(total) FROM totals)""")
+    if spare:
+        assert best.collect() == [(7,)]
+    else:
+        with pytest.raises(ArithmeticException, match="ARITHMETIC_OVERFLOW"):
+            best.collect()
+    assert len(re.findall("COPY .*GROUP BY", server.log())) == 1
+
+
+def test_parallel_workers_do_not_each_compute_a_joined_grouping(spark, pg, read):
+    pg.execute("""CREATE TABLE lines AS SELECT n / 4 AS k, n % 10 AS v FROM generate_series(1, 200000) n;
+        CREATE INDEX ON lines (k); ANALYZE""")
+    # As for a table far larger than this one.
+    eager = "SET parallel_setup_cost = 0; SET min_parallel_table_scan_size = 0; SET work_mem = 64"
+    query = """SELECT count(*) FROM {lines} WHERE v = 9
+        AND k IN (SELECT k FROM {lines} GROUP BY k HAVING max(v) - min(v) = 3)"""
+    frame = spark.sql(query, lines=read(dbtable="lines", sessionInitStatement=eager))
+    assert "AS MATERIALIZED" in statements(frame)[0]
+    assert frame.collect() == pg.execute(query.format(lines="lines")).fetchall()
 
 
 def test_a_top_n_is_pushed_beneath_a_function_that_stays(big):

@@ -40,11 +40,38 @@ pub struct Plan {
     pub width: f64,
     #[serde(rename = "Relation Name")]
     relation: Option<String>,
+    #[serde(rename = "Parallel Aware", default)]
+    is_parallel: bool,
+    #[serde(rename = "Workers Planned")]
+    workers: Option<u32>,
+    #[serde(rename = "Parent Relationship")]
+    role: Option<String>,
     #[serde(rename = "Plans", default)]
     children: Vec<Plan>,
 }
 
 impl Plan {
+    /// The cost of the steps that every process of a parallel plan runs in full. PostgreSQL counts
+    /// them once, as if each process had an idle core.
+    pub fn repeated_cost(&self) -> f64 {
+        match self.workers {
+            Some(_) => self.undivided_cost(),
+            None => self.children.iter().map(Self::repeated_cost).sum(),
+        }
+    }
+
+    fn undivided_cost(&self) -> f64 {
+        match self.role.as_deref() {
+            Some("InitPlan") => 0.0,
+            _ if self.is_divided() => self.children.iter().map(Self::undivided_cost).sum(),
+            _ => self.cost,
+        }
+    }
+
+    fn is_divided(&self) -> bool {
+        self.is_parallel || self.children.iter().any(Self::is_divided)
+    }
+
     /// The cost of the sequential scans, less that of all other scans.
     fn sequential_excess(&self) -> f64 {
         match (&self.relation, self.node.as_str()) {

@@ -17,9 +17,11 @@ const BYTE: f64 = 0.0005;
 /// What the engine spends on a row that it joins or groups.
 const ENGINE_ROW: f64 = 0.01;
 /// What an operation on `numeric` values takes beyond the planner's price for any operator.
-const NUMERIC_OPERATION: f64 = 0.02;
+const NUMERIC_OPERATION: f64 = 0.03;
 /// The processes that PostgreSQL gives a query by default.
 const WORKERS: f64 = 3.0;
+/// The share of the work that parallel workers repeat which is taken to delay the statement.
+const REPEATED: f64 = 0.5;
 /// The planner prices reading by index for a cold disk, so its figures for such plans run high.
 const BENEFIT_OF_DOUBT: f64 = 1.5;
 
@@ -49,7 +51,8 @@ pub async fn choose(
     };
     let priced = plans.iter().zip(selects).collect_vec();
     let (pushed, scans) = priced.split_at(statements.len().min(priced.len()));
-    let best = pushed.iter().enumerate().min_by(|a, b| a.1.0.cost.total_cmp(&b.1.0.cost));
+    let price = |plan: &Plan| plan.cost + REPEATED * plan.repeated_cost();
+    let best = pushed.iter().enumerate().min_by(|a, b| price(a.1.0).total_cmp(&price(b.1.0)));
     let Some((position, (plan, select))) = best else {
         return Ok(Err("PostgreSQL's plan for it is too deep to judge".to_owned()));
     };
@@ -61,12 +64,13 @@ pub async fn choose(
         _ => 0.0,
     };
     let computing = scanned * part.work as f64 * NUMERIC_OPERATION / WORKERS.min(connections);
-    let there = plan.cost + computing + transfer(plan, select);
+    let planned = plan.cost + transfer(plan, select);
+    let there = planned + computing;
     let fetching = |(scan, select): &(&Plan, &Select)| {
         scan.cost + (transfer(scan, select) + scan.rows * ENGINE_ROW) / connections
     };
     let here = scans.iter().map(fetching).sum::<f64>() + plan.rows * ENGINE_ROW;
-    Ok(match there <= SLIGHT.max(here * BENEFIT_OF_DOUBT) {
+    Ok(match there <= SLIGHT || planned / BENEFIT_OF_DOUBT + computing <= here {
         true => Ok((position, plan.rows as usize)),
         false => Err(format!("scanning is cheaper, at an estimated {here:.0} against {there:.0}")),
     })

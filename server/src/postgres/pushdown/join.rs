@@ -7,8 +7,8 @@ use itertools::Itertools;
 
 use super::expression::Risk;
 use super::operand::Operand;
-use super::part::{Builder, Grouping, Part, Pushed, SKIPS_FAILURES, require};
-use crate::postgres::sql::{FromItem, Join, Literal, Op, Select, Sql};
+use super::part::{Builder, Grouping, Part, Pushed, SKIPS_FAILURES, Style, require};
+use crate::postgres::sql::{Derivation, FromItem, Join, Literal, Op, Select, Sql};
 use crate::spark::types::Type;
 
 /// One input of a join, with its half of each pair of keys.
@@ -35,6 +35,7 @@ impl Builder {
         if swapped {
             (left, right) = (right, left);
         }
+        (left.part, right.part) = (self.grouped_once(left.part), self.grouped_once(right.part));
         left.part = self.joinable(left.part, kind == Full, kind == Full);
         let null_safe = join.null_equality == NullEquality::NullEqualsNull;
         let mut shown = usize::MAX;
@@ -95,12 +96,21 @@ impl Builder {
         Ok(part)
     }
 
+    fn grouped_once(&self, part: Part) -> Part {
+        let is_grouped = !part.select.group_by.is_empty();
+        self.joins_groups.set(self.joins_groups.get() || is_grouped);
+        match is_grouped && self.style == Style::GroupingOnce {
+            true => self.nest(part, Derivation::Materialized),
+            false => part,
+        }
+    }
+
     /// A side that is `padded` with NULLs must compute its columns first, and one whose rows are
     /// all `kept` as well must filter them first.
     fn joinable(&self, part: Part, padded: bool, kept: bool) -> Part {
         let computes = part.columns.iter().any(|column| !matches!(column.sql, Sql::Field(..)));
         match (padded && computes) || (kept && !part.select.filters.is_empty()) {
-            true => self.nest(part, false),
+            true => self.nest(part, Derivation::Plain),
             false => self.plain(part),
         }
     }
@@ -123,7 +133,7 @@ impl Builder {
         let branches = ends.into_iter().zip(["-infinity", "infinity"]).map(branch);
         let twin = Sql::Case(branches.collect::<Option<_>>()?, Box::new(Literal::Null.into()));
         let [finite, infinite] = [other.value(), twin].map(|it| indexed.stored().op(Op::Eq, it));
-        self.probes.then(|| finite.or(infinite))
+        (self.style == Style::Probing).then(|| finite.or(infinite))
     }
 
     /// Moves the equalities with a grouping's keys beneath it, so that an index can find the few
@@ -145,7 +155,7 @@ impl Builder {
             let is_key = plain && right.part.select.group_by.contains(&inner.sql);
             let Some(equality) = inner.versus(Op::Eq, &outer).filter(|_| is_key) else { continue };
             self.may_probe.set(true);
-            if self.probes {
+            if self.style == Style::Probing {
                 right.part.select.filters.push(equality);
                 left.keys.remove(at);
                 right.keys.remove(at);
@@ -153,7 +163,8 @@ impl Builder {
             }
         }
         let at_most_one = right.part.select.group_by.iter().all(|key| moved.contains(key));
-        Ok((Side { part: self.nest(right.part, !moved.is_empty()), ..right }, at_most_one))
+        let how = if moved.is_empty() { Derivation::Plain } else { Derivation::Lateral };
+        Ok((Side { part: self.nest(right.part, how), ..right }, at_most_one))
     }
 
     pub fn union(&self, union: &df::Union) -> Pushed<Part> {
@@ -163,7 +174,7 @@ impl Builder {
         for part in &parts {
             part.allowed("pushDownJoin", |options| options.push_join)?;
             let part = match part.grouping {
-                Grouping::Other => &self.nest(part.clone(), false),
+                Grouping::Other => &self.nest(part.clone(), Derivation::Plain),
                 _ => part,
             };
             let columns = part.columns.iter().map(|it| it.is_usable().then(|| it.standard())?);
@@ -177,7 +188,8 @@ impl Builder {
             Some(Operand { bound: bounds.fold(like.bound, f64::max), ..operand })
         };
         let columns = first.columns.iter().enumerate().map(column).collect::<Option<_>>();
-        let select = Select::all(None, FromItem::Derived { selects, alias, lateral: false });
+        let select =
+            Select::all(None, FromItem::Derived { selects, alias, how: Derivation::Plain });
         let mut all = Part { select, columns: columns.ok_or(unfit)?, ..first };
         for part in parts {
             all.absorb(part.leaves, part.risk)?;

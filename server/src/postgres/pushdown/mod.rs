@@ -15,6 +15,7 @@ mod join;
 mod operand;
 mod order;
 mod part;
+mod reuse;
 
 use std::sync::Arc;
 
@@ -30,7 +31,8 @@ pub use self::condition::{Condition, condition, condition_on};
 use self::expression::Risk;
 pub use self::operand::Operand;
 use self::order::LOSES_ORDER;
-use self::part::{Builder, Part, Pushed, require};
+use self::part::{Builder, Part, Pushed, Style, require};
+use self::reuse::Reuse;
 use super::options::Partitioning;
 use super::scan::{Fallback, Statement, Table};
 use super::sql::{FromItem, Select};
@@ -46,12 +48,17 @@ pub fn push_down(plan: LogicalPlan, state: &SessionState) -> Result<LogicalPlan>
         reads |= matches!(node, LogicalPlan::TableScan(scan) if Table::of(scan).is_some());
         Ok(if reads { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
     })?;
-    if reads { rewrite(plan, None, state) } else { Ok(plan) }
+    if reads { rewrite(plan, None, state, &Reuse::default()) } else { Ok(plan) }
 }
 
 /// `kept` says why the nearest step above that could have been pushed was not.
 #[recursive::recursive]
-fn rewrite(plan: LogicalPlan, kept: Option<&str>, state: &SessionState) -> Result<LogicalPlan> {
+fn rewrite(
+    plan: LogicalPlan,
+    kept: Option<&str>,
+    state: &SessionState,
+    reuse: &Reuse,
+) -> Result<LogicalPlan> {
     let note = kept.map(str::to_owned);
     if let LogicalPlan::TableScan(scan) = &plan {
         let Some(table) = Table::of(scan).filter(|_| kept.is_some()) else { return Ok(plan) };
@@ -60,14 +67,14 @@ fn rewrite(plan: LogicalPlan, kept: Option<&str>, state: &SessionState) -> Resul
     }
     let (plan, mut reason) = (order::projection_last(&plan).unwrap_or(plan), None);
     if let Some(step) = worthwhile(&plan) {
-        match statement(&plan, state)? {
+        match statement(&plan, state, reuse)? {
             Ok(statement) => return Statement { note, ..statement }.into_plan(plan.schema()),
             Err(why) => reason = Some(format!("{step} stays in the engine: {why}")),
         }
     }
-    let below = |kept| move |plan| Ok(Transformed::yes(rewrite(plan, kept, state)?));
-    let plan = plan.map_subqueries(below(None))?.data;
-    Ok(plan.map_children(below(reason.as_deref().or(kept)))?.data)
+    let below = |kept| move |plan| Ok(Transformed::yes(rewrite(plan, kept, state, reuse)?));
+    let plan = plan.map_children(below(reason.as_deref().or(kept)))?.data;
+    Ok(plan.map_subqueries(below(None))?.data)
 }
 
 /// What a step is called, if a statement that ends with it can send less than one that ends below.
@@ -129,14 +136,20 @@ fn whole(builder: &Builder, plan: &LogicalPlan) -> Pushed<(Part, Select)> {
     Ok((part, select))
 }
 
-fn statement(plan: &LogicalPlan, state: &SessionState) -> Result<Pushed<Statement>> {
-    let builder = Builder::new(false);
+fn statement(plan: &LogicalPlan, state: &SessionState, reuse: &Reuse) -> Result<Pushed<Statement>> {
+    if reuse.lies_beneath(plan) {
+        return Ok(Err("the query has these groups already".to_owned()));
+    }
+    let builder = Builder::default();
     let mut forms = match whole(&builder, plan) {
         Ok(form) => vec![form],
         Err(why) => return Ok(Err(why)),
     };
     if builder.may_probe.get() {
-        forms.extend(whole(&Builder::new(true), plan));
+        forms.extend(whole(&Builder::new(Style::Probing), plan));
+    }
+    if builder.joins_groups.get() {
+        forms.extend(whole(&Builder::new(Style::GroupingOnce), plan));
     }
     let (part, select) = &forms[0];
     let (position, rows) = match select.limit {
@@ -156,12 +169,15 @@ fn statement(plan: &LogicalPlan, state: &SessionState) -> Result<Pushed<Statemen
         }
     };
     let (part, select) = forms.swap_remove(position);
-    let fallback = || Arc::new(Fallback { plan: plan.clone(), state: state.clone() });
+    let fallback = (part.risk > Risk::None).then(|| {
+        let rows = reuse.rows(&part, &select);
+        Arc::new(Fallback { plan: plan.clone(), state: state.clone(), rows })
+    });
     Ok(Ok(Statement {
         divisible: part.is_scan() && matches!(select.from, FromItem::Aliased(..)),
         is_plain: part.is_plain(),
         columns: part.columns,
-        fallback: (part.risk > Risk::None).then(fallback),
+        fallback,
         schema: Arc::clone(plan.schema().inner()),
         source: part.source,
         select,

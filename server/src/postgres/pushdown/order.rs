@@ -8,7 +8,7 @@ use datafusion::logical_expr::{self as df, Expr, FetchType, LogicalPlan, SkipTyp
 use super::expression::Risk;
 use super::operand::Operand;
 use super::part::{Builder, MOST_COLUMNS, Part, Pushed, SKIPS_FAILURES, require};
-use crate::postgres::sql::{FromItem, Literal, Op, Select, SortKey, Sql};
+use crate::postgres::sql::{Derivation, FromItem, Literal, Op, Select, SortKey, Sql};
 
 /// Common functions that have no exact form in PostgreSQL, and that fail on no value.
 const NEVER_FAIL: &str = "upper ucase lower lcase initcap trim ltrim rtrim btrim replace translate \
@@ -57,7 +57,7 @@ impl Builder {
         if fails {
             // OFFSET keeps PostgreSQL from putting off a column until the limit has passed.
             part.select.offset = Some(0);
-            part = self.nest(part, false);
+            part = self.nest(part, Derivation::Plain);
         }
         let mut keys: Vec<Key> = self.translate(&mut part, sort.input.schema(), None, |on| {
             sort.expr.iter().map(|order| Some((on.operand(&order.expr)?, order))).collect()
@@ -109,7 +109,8 @@ impl Builder {
         };
         let indexed = SortKey { sql: stored, descending: !order.asc, nulls_first: None };
         let (selects, alias) = (vec![lot(usual, indexed), lot(rest, sort_key(key))], self.alias());
-        part.select = Select::all(None, FromItem::Derived { selects, alias, lateral: false });
+        part.select =
+            Select::all(None, FromItem::Derived { selects, alias, how: Derivation::Plain });
         let values = part.columns.iter_mut().chain(keys.iter_mut().map(|key| &mut key.0));
         values.enumerate().for_each(|(at, value)| *value = value.moved(alias.column(at)));
     }

@@ -13,7 +13,7 @@ use super::expression::{Risk, Translator};
 use super::operand::Operand;
 use crate::postgres::options::{Partitioning, ReadOptions};
 use crate::postgres::scan::{Opened, Table};
-use crate::postgres::sql::{Alias, FromItem, Ident, Literal, Select, Sql};
+use crate::postgres::sql::{Alias, Derivation, FromItem, Ident, Literal, Select, Sql};
 
 /// PostgreSQL allows 1,664 entries in a select list, keys of grouping and sorting included.
 pub const MOST_COLUMNS: usize = 1600;
@@ -57,14 +57,26 @@ pub struct Part {
     pub lost_order: bool,
 }
 
+/// One of the ways to write a part, among which PostgreSQL's estimates choose.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Style {
+    #[default]
+    Plain,
+    /// Joins take the forms that probe an index for each row, and that cannot be hashed.
+    Probing,
+    /// A grouping that is joined is materialized, or each parallel worker might compute it all.
+    GroupingOnce,
+}
+
 #[derive(Default)]
 pub struct Builder {
     aliases: Cell<usize>,
     levels: Cell<usize>,
-    /// Whether joins take the forms that probe an index for each row, and that cannot be hashed.
-    pub probes: bool,
-    /// Whether some join has such a form.
+    pub style: Style,
+    /// Whether [`Style::Probing`] would make a difference.
     pub may_probe: Cell<bool>,
+    /// Whether [`Style::GroupingOnce`] would.
+    pub joins_groups: Cell<bool>,
 }
 
 pub fn require(holds: bool, otherwise: &str) -> Pushed<()> {
@@ -118,8 +130,8 @@ impl Part {
 }
 
 impl Builder {
-    pub fn new(probes: bool) -> Self {
-        Self { probes, ..Self::default() }
+    pub fn new(style: Style) -> Self {
+        Self { style, ..Self::default() }
     }
 
     pub fn alias(&self) -> Alias {
@@ -164,7 +176,7 @@ impl Builder {
         let prefix = rows.prefix.take();
         let from = match table.rows.relation_name() {
             Some(_) => FromItem::Aliased(Box::new(rows.from), alias),
-            None => FromItem::Derived { selects: vec![rows], alias, lateral: false },
+            None => FromItem::Derived { selects: vec![rows], alias, how: Derivation::Plain },
         };
         let filters = scan.filters.iter().filter_map(|it| condition(it, source, Some(alias)));
         let select =
@@ -180,25 +192,24 @@ impl Builder {
     }
 
     /// The same rows, read from a subquery.
-    pub fn nest(&self, mut part: Part, lateral: bool) -> Part {
+    pub fn nest(&self, mut part: Part, how: Derivation) -> Part {
         let (mut inner, alias) = (part.selecting(Operand::stored), self.alias());
         part.lost_order |= !inner.order_by.is_empty();
         let prefix = inner.prefix.take();
-        let select =
-            Select::all(prefix, FromItem::Derived { selects: vec![inner], alias, lateral });
+        let select = Select::all(prefix, FromItem::Derived { selects: vec![inner], alias, how });
         let columns = part.columns.iter().enumerate().map(|(at, it)| it.moved(alias.column(at)));
         Part { select, columns: columns.collect(), grouping: Grouping::None, ..part }
     }
 
     /// A form to which anything can be added.
     pub fn plain(&self, part: Part) -> Part {
-        if part.is_plain() { part } else { self.nest(part, false) }
+        if part.is_plain() { part } else { self.nest(part, Derivation::Plain) }
     }
 
     /// A form to which a select list, a condition or an order can be added.
     pub fn open(&self, part: Part) -> Part {
         match part.grouping == Grouping::Other || part.select.is_sliced() {
-            true => self.nest(part, false),
+            true => self.nest(part, Derivation::Plain),
             false => part,
         }
     }
@@ -228,7 +239,7 @@ impl Builder {
     fn projection(&self, projection: &df::Projection) -> Pushed<Part> {
         let mut part = self.part(&projection.input)?;
         if part.grouping == Grouping::Other {
-            part = self.nest(part, false);
+            part = self.nest(part, Derivation::Plain);
         }
         part.columns =
             self.translate(&mut part, projection.input.schema(), None, |translator| {

@@ -3,7 +3,7 @@
 //! Spark's answer or raises Spark's error.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use arrow::array::{RecordBatch, RecordBatchOptions};
 use datafusion::common::Statistics;
@@ -17,7 +17,8 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, collect, execute_stream,
 };
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::future::{BoxFuture, Shared};
+use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 
 use crate::error::Error;
 
@@ -27,7 +28,14 @@ const DATA_EXCEPTION: &str = "22";
 pub struct Fallback {
     pub plan: LogicalPlan,
     pub state: SessionState,
+    pub rows: Held,
 }
+
+/// A statement's outcome, once it is asked for. Whoever waits for it drives it.
+#[derive(Clone, Default)]
+pub struct Held(Arc<OnceLock<Shared<BoxFuture<'static, Outcome>>>>);
+
+type Outcome = Result<Vec<RecordBatch>, Error>;
 
 pub struct AttemptExec {
     /// Of one partition. It is not a child, so that the optimizer moves nothing across this node.
@@ -89,21 +97,23 @@ impl ExecutionPlan for AttemptExec {
         let (statement, fallback) = (Arc::clone(&self.statement), Arc::clone(&self.fallback));
         let schema = self.schema();
         let batches = async move {
-            let error = match collect(statement, Arc::clone(&context)).await {
-                Ok(batches) => return Ok(stream::iter(batches).map(Ok).boxed()),
-                Err(error) => Error::from(error),
-            };
-            if !error.sql_state().is_some_and(|state| state.starts_with(DATA_EXCEPTION)) {
-                return Err(datafusion::error::DataFusionError::from(error));
-            }
-            tracing::debug!(%error, "the engine takes over a statement");
-            let Fallback { plan, state } = &*fallback;
-            let plan = state.query_planner().create_physical_plan(plan, state).await?;
+            // Rows that are shared have the other statement's names.
             let relabel = move |batch: Result<RecordBatch>| {
                 let (_, columns, rows) = batch?.into_parts();
                 let options = RecordBatchOptions::new().with_row_count(Some(rows));
                 Ok(RecordBatch::try_new_with_options(Arc::clone(&schema), columns, &options)?)
             };
+            let Fallback { plan, state, rows } = &*fallback;
+            let run = collect(statement, Arc::clone(&context)).map(|rows| Ok(rows?));
+            let error = match rows.0.get_or_init(|| run.boxed().shared()).clone().await {
+                Ok(batches) => return Ok(stream::iter(batches).map(Ok).map(relabel).boxed()),
+                Err(error) => error,
+            };
+            if !error.sql_state().is_some_and(|state| state.starts_with(DATA_EXCEPTION)) {
+                return Err(datafusion::error::DataFusionError::from(error));
+            }
+            tracing::debug!(%error, "the engine takes over a statement");
+            let plan = state.query_planner().create_physical_plan(plan, state).await?;
             Ok(execute_stream(plan, context)?.map(relabel).boxed())
         };
         let batches = stream::once(batches).try_flatten();

@@ -25,7 +25,7 @@ use datafusion::logical_expr::{
 use datafusion::physical_plan::ExecutionPlan;
 use itertools::Itertools;
 
-pub use self::attempt::Fallback;
+pub use self::attempt::{Fallback, Held};
 pub use self::exec::ScanExec;
 pub use self::part::{Part, lend};
 use self::reader::Scan;

@@ -11,7 +11,7 @@ use itertools::Itertools;
 
 pub use self::literal::{Ident, Literal};
 pub use self::raw::RawSql;
-pub use self::select::{Alias, FromItem, Join, Select, SortKey};
+pub use self::select::{Alias, Derivation, FromItem, Join, Select, SortKey};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Op {

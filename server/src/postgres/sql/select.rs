@@ -34,13 +34,22 @@ pub enum FromItem {
     Aliased(Box<FromItem>, Alias),
     /// A percentage of a table's rows, chosen by a seed.
     Sampled(Box<FromItem>, f64, i64),
-    /// All the rows of one or more statements, which if `lateral` may use the items before.
+    /// All the rows of one or more statements.
     Derived {
         selects: Vec<Select>,
         alias: Alias,
-        lateral: bool,
+        how: Derivation,
     },
     Join(Box<Join>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Derivation {
+    Plain,
+    /// It may use the items before it.
+    Lateral,
+    /// It is computed once, apart from the rest of the statement.
+    Materialized,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -123,12 +132,17 @@ impl fmt::Display for FromItem {
             Self::Sampled(table, percent, seed) => {
                 write!(f, "{table} TABLESAMPLE BERNOULLI ({percent}) REPEATABLE ({seed})")
             }
-            Self::Derived { selects, alias, lateral } => {
-                f.write_str(if *lateral { "LATERAL " } else { "" })?;
+            Self::Derived { selects, alias, how } => {
+                let (before, after) = match how {
+                    Derivation::Plain => ("", ""),
+                    Derivation::Lateral => ("LATERAL ", ""),
+                    Derivation::Materialized => ("(WITH once AS MATERIALIZED ", " TABLE once)"),
+                };
                 match &selects[..] {
-                    [only] => write!(f, "({only}) AS {alias}")?,
-                    all => write!(f, "(({})) AS {alias}", all.iter().format(") UNION ALL ("))?,
+                    [only] => write!(f, "{before}({only})")?,
+                    all => write!(f, "{before}(({}))", all.iter().format(") UNION ALL ("))?,
                 }
+                write!(f, "{after} AS {alias}")?;
                 match selects.first().map_or(&[][..], |select| &select.columns) {
                     [] | [Sql::Star] => Ok(()),
                     all => write!(f, "({})", (0..all.len()).map(derived_name).format(", ")),
