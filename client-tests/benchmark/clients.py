@@ -183,6 +183,9 @@ def discard_copy(url: str, statement: str) -> int:
             if not (size := wire.recv_into(buffer)):
                 raise ConnectionError("PostgreSQL closed the connection during COPY.")
             tail = (tail + buffer[max(0, size - 256) : size])[-256:]
+            # Waking for each of PostgreSQL's 8 KiB pieces would cost it more than they do.
+            if size < len(buffer) // 16:
+                time.sleep(0.001)
     if not (tag := re.search(rb"COPY (\d+)\0Z", tail)):
         raise RuntimeError(f"COPY failed: {tail!r}")
     return int(tag[1])

@@ -18,7 +18,7 @@ use crate::error::{Class, Error, Result};
 /// Enough to have the next response ready when the socket is.
 const MAX_UNSENT_BYTES: usize = 2 << 20;
 /// Enough to cover what sockets hold and the delay of a release.
-const MAX_KEPT_BYTES: usize = 32 << 20;
+const MAX_KEPT_BYTES: usize = 16 << 20;
 /// How long a full queue waits for its first release. Some clients never send one.
 const FIRST_RELEASE_WAIT: Duration = Duration::from_secs(2);
 

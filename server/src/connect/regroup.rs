@@ -11,8 +11,8 @@ use tokio::time::{Instant, timeout_at};
 use crate::error::Result;
 
 /// A batch of this size is not worth the copy that joining takes.
-const LARGE_BYTES: usize = 1 << 20;
-const TARGET_BYTES: usize = 2 << 20;
+const LARGE_BYTES: usize = 512 << 10;
+const TARGET_BYTES: usize = 1 << 20;
 /// How long rows wait for company.
 const LINGER: Duration = Duration::from_millis(100);
 

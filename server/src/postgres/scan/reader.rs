@@ -22,7 +22,8 @@ use crate::postgres::sql::Select;
 
 /// A batch ends once its rows took its partition's share of this on the wire. A few batches of each
 /// partition wait between here and a slow client, so the share is what bounds a query's memory.
-const QUERY_BYTES: usize = 4 << 20;
+/// PySpark copies each batch three times, and is quickest at about 1 MiB, which stays in cache.
+const QUERY_BYTES: usize = 2560 << 10;
 const BATCH_BYTES: (usize, usize) = (4 << 10, 3 << 20);
 /// The rows in a batch with no columns, of which later steps may make real ones.
 const COUNTED_ROWS: usize = 1 << 16;
