@@ -97,11 +97,11 @@ def test_a_query_waits_for_its_client_to_release(spark):
         received = []
         pool.submit(lambda: [received.append(r.ByteSize()) for r in stream])
         try:
-            eventually(lambda: sum(received) >= 32 << 20)
+            eventually(lambda: sum(received) >= 16 << 20)
             time.sleep(0.5)
         finally:
             stream.cancel()
-    assert sum(received) <= 40 << 20
+    assert sum(received) <= 20 << 20
 
 
 def test_an_abandoned_operation_is_cancelled(start_server, connect):

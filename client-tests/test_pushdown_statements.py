@@ -157,7 +157,7 @@ def test_parallel_workers_do_not_each_compute_a_joined_grouping(spark, pg, read)
     # As for a table far larger than this one.
     eager = "SET parallel_setup_cost = 0; SET min_parallel_table_scan_size = 0; SET work_mem = 64"
     query = """SELECT count(*) FROM {lines} WHERE v = 9
-        AND k IN (SELECT k FROM {lines} GROUP BY k HAVING max(v) - min(v) = 3)"""
+        AND k IN (SELECT k FROM {lines} GROUP BY k HAVING min(v) = 6)"""
     frame = spark.sql(query, lines=read(dbtable="lines", sessionInitStatement=eager))
     assert "AS MATERIALIZED" in statements(frame)[0]
     assert frame.collect() == pg.execute(query.format(lines="lines")).fetchall()

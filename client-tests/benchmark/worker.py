@@ -21,6 +21,8 @@ from benchmark.workloads import WORKLOADS, Workload
 
 # A quick workload repeats for this long, so that its median is steady and a JIT is warm.
 LEAST_SECONDS = 2
+# A first run that takes longer than this gains little from a warm-up, and is the only one.
+MOST_SECONDS = 90
 
 
 def run_once(job: Job, workload: Workload, steps: list[Step]) -> list[float]:
@@ -84,7 +86,7 @@ def repeat(job: Job, workload: Workload) -> list[list[float]]:
     if workload.clients > 1:
         steps = [together(steps)]
     first = run_once(job, workload, steps)
-    if workload.once:
+    if workload.once or sum(first) > MOST_SECONDS:
         return [first]
     samples: list[list[float]] = []
     deadline = time.monotonic() + LEAST_SECONDS

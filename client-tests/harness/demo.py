@@ -18,7 +18,7 @@ orders = spark.read.format("jdbc").options(
     dbtable="orders", partitionColumn="id", lowerBound=1, upperBound=200001, numPartitions=4,
 ).load()
 large = orders.filter("status = 'paid' AND amount > 499").select("id", "amount", "placed")
-print(large.toPandas().head())
+print(large.toPandas().sort_values("id", ignore_index=True).head())
 """
 
 
