@@ -11,6 +11,7 @@
   dev.py python [ARGS]        run a script of your own, with PySpark installed
 
 Python packages and PostgreSQL are installed on first use, in ~/.cache/sparkgres.
+For root, PostgreSQL goes in /var/cache/sparkgres.
 """
 
 import os

@@ -7,8 +7,7 @@ import sys
 import pytest
 
 from harness import environments
-from harness.postgres import DEFAULT_MAJOR
-from harness.postgres_binaries import installation
+from harness.postgres import DEFAULT_MAJOR, installation
 from harness.server import binary
 
 GROUPS = ["read", "write", "types", "sql"]

@@ -12,7 +12,7 @@ import pytest
 import yaml
 from pyspark.sql import SparkSession
 
-from harness import REPOSITORY, environments
+from harness import REPOSITORY, conda_forge, environments
 from harness.certificates import Identity
 from harness.server import binary
 from harness.system_packages import programs
@@ -53,8 +53,9 @@ def url_of(pg):
     return f"postgresql://{info.user}:{info.password}@{info.host}:{info.port}/{info.dbname}"
 
 
-def manifests(tools, overlay):
-    return output(tools / "kubectl", "kustomize", REPOSITORY / "deploy/kubernetes" / overlay)
+def manifests(overlay):
+    kustomize = conda_forge.programs("kustomize", "5.8.1") / "kustomize"
+    return output(kustomize, "build", REPOSITORY / "deploy/kubernetes" / overlay)
 
 
 @contextlib.contextmanager
@@ -74,9 +75,9 @@ def running(arguments, env, log=None):
 
 
 @contextlib.contextmanager
-def pod(tools, overlay, name, secrets, **changes):
+def pod(overlay, name, secrets, **changes):
     """Runs a deployment's container as a process, with its secrets and probes."""
-    documents = yaml.safe_load_all(manifests(tools, overlay))
+    documents = yaml.safe_load_all(manifests(overlay))
     found = next(d for d in documents if (d["kind"], d["metadata"]["name"]) == ("Deployment", name))
     (container,) = found["spec"]["template"]["spec"]["containers"]
     env = {
@@ -134,21 +135,21 @@ def test_the_compose_settings_serve_the_sample_data(pg):
 
 @pytest.mark.parametrize(("overlay", "resources"), [("server", 2), ("workers", 4)])
 def test_the_manifests_follow_the_kubernetes_schemas(tools, overlay, resources, tmp_path):
-    (file := tmp_path / "all.yaml").write_text(manifests(tools, overlay))
+    (file := tmp_path / "all.yaml").write_text(manifests(overlay))
     for version in ("1.30", "1.37"):
         report = output(tools / "kubernetes-validate", "--strict", "-k", version, file)
         assert report.count(" passed ") == resources
 
 
-def test_the_servers_manifest_serves_a_read(tools, secrets):
-    with pod(tools, "server", "sparkgres", secrets) as address:
+def test_the_servers_manifest_serves_a_read(secrets):
+    with pod("server", "sparkgres", secrets) as address:
         assert total_over_tls(address, secrets) == 5050
 
 
-def test_the_workers_manifests_serve_a_read(tools, secrets):
-    with pod(tools, "workers", "sparkgres-workers", secrets) as worker:
+def test_the_workers_manifests_serve_a_read(secrets):
+    with pod("workers", "sparkgres-workers", secrets) as worker:
         changes = {"SPARKGRES_WORKERS": worker, "SPARKGRES_WORKER_MIN_ROWS": "0"}
-        with pod(tools, "workers", "sparkgres", secrets, **changes) as address:
+        with pod("workers", "sparkgres", secrets, **changes) as address:
             assert total_over_tls(address, secrets) == 5050
     assert " worked " in (secrets / "sparkgres-workers.log").read_text()
 

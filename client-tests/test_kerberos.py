@@ -4,7 +4,7 @@ import pytest
 from pyspark.errors import PySparkException
 
 from harness.kerberos import REALM, Realm
-from harness.postgres import GssPostgres
+from harness.postgres import Postgres
 from harness.server import Server
 
 QUERY = "SELECT principal FROM pg_stat_gssapi WHERE pid = pg_backend_pid()"
@@ -26,7 +26,7 @@ def logins(realm):
 
 @pytest.fixture(scope="module")
 def url(realm):
-    with GssPostgres() as postgres:
+    with Postgres() as postgres:
         with postgres.connect() as pg:
             pg.execute("CREATE ROLE ada LOGIN; CREATE ROLE bob LOGIN")
         keytab = realm.keytab(f"postgres/{postgres.host}")

@@ -11,11 +11,18 @@ from pathlib import Path
 import psycopg
 from psycopg import sql
 
+from harness import conda_forge
 from harness.daemon import hand_over, identity
-from harness.postgres_binaries import installation
-from harness.system_packages import programs
 
 DEFAULT_MAJOR = int(os.environ.get("SPARKGRES_TEST_POSTGRES", "17"))
+RELEASES = {13: "13.23", 14: "14.23", 15: "15.18", 16: "16.14", 17: "17.10", 18: "18.6"}
+
+
+def installation(major: int) -> Path:
+    """The folder with the programs of this major version."""
+    if major not in RELEASES:
+        raise SystemExit(f"PostgreSQL {major} is not one of {sorted(RELEASES)}.")
+    return conda_forge.programs("postgresql", RELEASES[major])
 
 
 def free_port() -> int:
@@ -40,7 +47,7 @@ class Postgres:
     def __init__(self, major: int = DEFAULT_MAJOR, **settings: object) -> None:
         self._major = major
         self._settings = settings
-        self._env = {"PATH": os.defpath, "LC_ALL": "C"}
+        self._bin = installation(major)
         self.port = free_port()
 
     def __enter__(self) -> "Postgres":
@@ -48,7 +55,6 @@ class Postgres:
         self.folder = Path(tempfile.mkdtemp(prefix="sparkgres-postgres-", dir="/tmp"))
         self.data = self.folder / "data"
         try:
-            self._bin = self._install()
             hand_over(self.folder)
             self._initialise()
             self._configure()
@@ -111,14 +117,6 @@ class Postgres:
         with self.connect() as admin:
             admin.execute(sql.SQL("DROP DATABASE {} WITH (FORCE)").format(sql.Identifier(name)))
 
-    def _install(self) -> Path:
-        """The folder of its programs."""
-        folder = installation(self._major)
-        if identity():
-            # The cache is in root's home, which the owner cannot enter.
-            folder = shutil.copytree(folder, self.folder / "installation", symlinks=True)
-        return folder / "bin"
-
     def _initialise(self) -> None:
         password_file = self.folder / "password"
         password_file.write_text(self.password)
@@ -144,7 +142,7 @@ class Postgres:
         result = subprocess.run(
             [self._bin / program, *arguments],
             cwd=self.folder,
-            env=self._env,
+            env={"PATH": os.defpath, "LC_ALL": "C", "KRB5RCACHEDIR": str(self.folder)},
             stdin=subprocess.DEVNULL,
             capture_output=True,
             text=True,
@@ -169,12 +167,3 @@ class Standby(Postgres):
         self._primary.start()
         (self.data / "standby.signal").touch()
         hand_over(self.data)
-
-
-class GssPostgres(Postgres):
-    """The system's PostgreSQL, which unlike the others is built with GSSAPI."""
-
-    def _install(self) -> Path:
-        installed = programs(["initdb"], ["postgresql"]).copied_into(self.folder)
-        self._env |= {**installed.env(), "KRB5RCACHEDIR": str(self.folder)}
-        return Path(installed.path("initdb")).resolve().parent

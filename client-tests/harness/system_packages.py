@@ -11,7 +11,7 @@ from pathlib import Path
 
 from harness.cache import cached
 
-FOLDERS = ["usr/bin", "usr/sbin", "usr/lib/postgresql/*/bin"]
+FOLDERS = ["usr/bin", "usr/sbin"]
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Programs:
     root: Path | None = None
 
     def find(self, name: str) -> str | None:
-        folders = [path for pattern in FOLDERS for path in (self.root or Path("/")).glob(pattern)]
+        folders = [(self.root or Path("/")) / folder for folder in FOLDERS]
         path = [] if self.root else os.get_exec_path()
         return shutil.which(name, path=os.pathsep.join([*path, *map(str, folders)]))
 
