@@ -13,7 +13,7 @@ from benchmark.dataset import Dataset
 from benchmark.engines import ENGINES, PEER_PACKAGES, release_binary, virtualenv
 from benchmark.job import Result
 from benchmark.report import markdown, write_report
-from benchmark.runner import Runner
+from benchmark.runner import Runner, machine_memory
 from benchmark.workloads import WORKLOADS
 from harness import REPOSITORY
 from harness.postgres import Postgres
@@ -71,7 +71,7 @@ def connect(url: str | None, stack: contextlib.ExitStack) -> psycopg.Connection:
 
 
 def describe(options: argparse.Namespace, dataset: Dataset) -> dict[str, str]:
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30
+    memory = machine_memory() / 2**30
     packages = [
         found.name.removesuffix(".dist-info")
         for name in options.engines

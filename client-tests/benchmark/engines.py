@@ -114,14 +114,15 @@ class Engine:
         return has_measure and workload.action in self.actions
 
 
+# They run in this order. A machine's speed drifts, so the closest rivals come next to sparkgres.
 ENGINES = {
     "sparkgres": Engine("sparkgres", get_args(Action), sparkgres_command),
+    "duckdb": Engine("DuckDB", ("collect", "arrow", "write", "parquet"), package="duckdb"),
+    "postgres": Engine("PostgreSQL alone", ("collect", "arrow", "write")),
     "spark": Engine(
         "Spark, tuned", ("collect", "arrow", "stream", "write"), spark_command, "pyspark_client"
     ),
     "sail": Engine("Sail, tuned", ("collect", "arrow", "stream"), sail_command, "pysail"),
-    "duckdb": Engine("DuckDB", ("collect", "arrow", "write", "parquet"), package="duckdb"),
     "connectorx": Engine("ConnectorX", ("arrow",), package="connectorx"),
     "adbc": Engine("ADBC", ("arrow", "write"), package="adbc_driver_postgresql"),
-    "postgres": Engine("PostgreSQL alone", ("collect", "arrow", "write")),
 }

@@ -20,6 +20,10 @@ from benchmark.report import figure
 from benchmark.workloads import WORKLOADS
 
 
+def machine_memory() -> int:
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+
+
 class Runner:
     def __init__(self, options: argparse.Namespace, dataset: Dataset, scratch: str) -> None:
         self._options = options
@@ -68,6 +72,8 @@ class Runner:
             result.note = "Not measured on a server that is already running."
         elif workload.measure == "memory" and sys.platform != "linux":
             result.note = "Peak memory is measured on Linux only."
+        elif (needed := workload.least_memory * self._dataset.scale) * 1e9 > machine_memory():
+            result.note = f"It needs a machine with {needed:.0f} GB of memory, or a lower --scale."
         else:
             job = replace(self._job(engine, name), remote=remote, server_command=command)
             try:

@@ -39,6 +39,8 @@ class Workload:
     is_far: bool = False
     # Whether it is too long to repeat, and is timed once with no warm-up.
     once: bool = False
+    # The gigabytes that the machine must have at scale 1, where the client holds a large result.
+    least_memory: float = 0
 
     @property
     def unit(self) -> str:
@@ -56,6 +58,16 @@ POINT = Workload(
 def extract(title: str, table: str) -> Workload:
     return Workload(title, "arrow", table=table, engines=FASTEST)
 
+
+# DuckDB is left out: it holds twice the result, which would be 22 GB.
+TENFOLD = Workload(
+    "the scan at ten times the rows",
+    "arrow",
+    table="tenfold",
+    engines=("sparkgres",),
+    once=True,
+    least_memory=16,
+)
 
 WORKLOADS = {
     "scan": Workload("`lineitem` to Arrow", "arrow", table="lineitem"),
@@ -104,8 +116,6 @@ WORKLOADS = {
     "clients": replace(extract("16 clients read `part` at once", "part"), clients=16),
     "far-scan": replace(extract("`orders` to Arrow over a 20 ms link", "orders"), is_far=True),
     "far-point": replace(POINT, title="one row over a 20 ms link", engines=FASTEST, is_far=True),
-    "tenfold": replace(extract("the scan at ten times the rows", "tenfold"), once=True),
-    "tenfold-memory": Workload(
-        "the server's peak in that scan", "arrow", "memory", table="tenfold", engines=("sparkgres",)
-    ),
+    "tenfold": TENFOLD,
+    "tenfold-memory": replace(TENFOLD, title="the server's peak in that scan", measure="memory"),
 }
