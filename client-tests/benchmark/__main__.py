@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import os
 import platform
+import statistics
 import tempfile
 from pathlib import Path
 
@@ -33,6 +34,7 @@ def parse_options() -> argparse.Namespace:
         add(flag, nargs="+", choices=names, default=names, metavar="NAME", help=listed)
     add("--scale", type=float, default=1, help="TPC-H scale factor to load (default: 1)")
     add("--runs", type=int, default=3, help="least timed runs after the warm-up (default: 3)")
+    add("--rounds", type=int, default=1, help="turns that each engine takes (default: 1)")
     add("--timeout", type=int, default=1800, help="seconds for one measurement (default: 1800)")
     add("--output", type=absolute, default=REPOSITORY / "target/benchmark", help="results folder")
     add("--pg", metavar="URL", help="a database to use; TPC-H is loaded unless it has lineitem")
@@ -48,8 +50,10 @@ def parse_options() -> argparse.Namespace:
     servers = [name for name, engine in ENGINES.items() if engine.server_command]
     if not all(name in servers and url.startswith("sc://") for name, url in options.remote.items()):
         parser.error(f"--remote takes ENGINE=sc://HOST:PORT, for one of {', '.join(servers)}")
-    if min(options.runs, options.parallelism, options.timeout) < 1 or options.scale < 0.01:
-        parser.error("--runs, --parallelism and --timeout start at 1, and --scale at 0.01")
+    if min(options.runs, options.rounds, options.parallelism, options.timeout) < 1:
+        parser.error("--runs, --rounds, --parallelism and --timeout start at 1")
+    if options.scale < 0.01:
+        parser.error("--scale starts at 0.01")
     if options.peers_venv and not (options.peers_venv / "bin/python").exists():
         parser.error(f"{options.peers_venv} is not a virtualenv")
     return options
@@ -82,9 +86,21 @@ def describe(options: argparse.Namespace, dataset: Dataset) -> dict[str, str]:
         "PostgreSQL": dataset.value("SHOW server_version"),
         "packages": ", ".join(packages) or "none",
         "TPC-H scale": f"{dataset.scale:g}",
-        "times": f"the median of {options.runs} or more runs after a warm-up",
+        "times": f"the median of {options.runs * options.rounds} or more runs after a warm-up",
         "partitions of tuned peers": str(options.parallelism),
     }
+
+
+def add_result(results: list[Result], new: Result) -> None:
+    """Pools the samples of a measurement's rounds. One round that fails makes it a failure."""
+    old = next((r for r in results if (r.engine, r.workload) == (new.engine, new.workload)), None)
+    if old is None:
+        results.append(new)
+    elif new.value is None:
+        results[results.index(old)] = new
+    elif old.value is not None:
+        old.samples += new.samples
+        old.value = statistics.median(map(sum, old.samples))
 
 
 def main() -> None:
@@ -100,9 +116,9 @@ def main() -> None:
         dataset = stack.enter_context(Dataset(pg, options.peers_venv, options.scale))
         setting = describe(options, dataset)
         runner = Runner(options, dataset, scratch)
-        for engine in options.engines:
+        for engine in options.engines * options.rounds:
             for result in runner.results(engine):
-                results.append(result)
+                add_result(results, result)
                 write_report(options.output, setting, results)
     if not results:
         raise SystemExit("None of these engines can run any of these workloads.")
