@@ -4,7 +4,6 @@ import argparse
 import contextlib
 import os
 import platform
-import statistics
 import tempfile
 from pathlib import Path
 
@@ -99,8 +98,7 @@ def add_result(results: list[Result], new: Result) -> None:
     elif new.value is None:
         results[results.index(old)] = new
     elif old.value is not None:
-        old.samples += new.samples
-        old.value = statistics.median(map(sum, old.samples))
+        old.add_samples(new.samples)
 
 
 def main() -> None:

@@ -1,5 +1,6 @@
 """The messages between the benchmark and the process that takes one measurement."""
 
+import statistics
 from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import quote
@@ -50,3 +51,7 @@ class Result:
     samples: list[list[float]] = field(default_factory=list)
     note: str = ""
     failed: bool = False
+
+    def add_samples(self, samples: list[list[float]]) -> None:
+        self.samples += samples
+        self.value = statistics.median(map(sum, self.samples))

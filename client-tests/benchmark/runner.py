@@ -5,7 +5,6 @@ import contextlib
 import json
 import os
 import signal
-import statistics
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -77,8 +76,7 @@ class Runner:
         else:
             job = replace(self._job(engine, name), remote=remote, server_command=command)
             try:
-                result.samples = self._run_worker(job)
-                result.value = statistics.median(map(sum, result.samples))
+                result.add_samples(self._run_worker(job))
             except RuntimeError as error:
                 note = " ".join(str(error).split())
                 # Some peers repeat the connection string in their errors.
