@@ -28,8 +28,10 @@ def python(version):
 def test_the_core_passes(version, python):
     chosen = f"({CORE}){GAPS.get(version, '')}"
     files = ["test_core.py", "test_conformance.py"]
+    # Shorter than this test's own limit, so that a hang is reported with the stack that hung.
+    flags = ["-q", "-p", "no:cacheprovider", "--timeout=60", "--exitfirst"]
     run = subprocess.run(
-        [python, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-k", chosen, *files],
+        [python, "-m", "pytest", *flags, "-k", chosen, *files],
         cwd=environments.TESTS,
         env={**os.environ, "SPARKGRES_BINARY": str(binary())},
         capture_output=True,

@@ -7,14 +7,16 @@ import pyspark
 
 CLIENT = tuple(map(int, pyspark.__version__.split(".")[:2]))
 
-# PySpark 3.5 deadlocks if the collector frees a session in one of the client's own threads.
+# Before 4.2, freeing a session shuts down a thread pool that all sessions share. PySpark deadlocks
+# if the collector does that in the pool's own thread, or while a call holds the pool's lock.
 _never_freed: list[Any] = []
 
 
 def prevent_hangs(spark: Any) -> None:
     """By default the client waits ten minutes for a server that has died."""
-    if CLIENT < (4, 0):
+    if CLIENT < (4, 2):
         _never_freed.append(spark)
+    if CLIENT < (4, 0):
         spark.client._retry_policy["max_retries"] = 3
     else:
         from pyspark.sql.connect.client.retries import DefaultPolicy
