@@ -20,6 +20,8 @@ use crate::error::{Error, Result};
 
 /// Copying a buffer smaller than this costs less than giving it a frame of its own.
 const COPY_BELOW: usize = 16 << 10;
+/// A flag and a length.
+const PREFIX_BYTES: usize = 5;
 
 /// An encoded message with its length prefix, cheap to clone.
 #[derive(Clone)]
@@ -35,7 +37,8 @@ impl Message {
         let length = u32::try_from(total_len(&parts))
             .map_err(|_| Error::invalid("A response is larger than gRPC's limit of 4 GiB."))?;
         let mut frames = Vec::new();
-        let mut small = BytesMut::new();
+        let copied: usize = parts.iter().map(Bytes::len).filter(|size| *size < COPY_BELOW).sum();
+        let mut small = BytesMut::with_capacity(PREFIX_BYTES + copied);
         small.put_u8(0); // Not compressed.
         small.put_u32(length);
         for part in parts {

@@ -16,6 +16,7 @@ use serde_json::{Value as Json, json};
 use super::failure;
 use super::schema::SPARK_SCHEMA;
 use crate::error::Result;
+use crate::files::BATCH_ROWS;
 use crate::files::write::{Encoder, Writer, no_codec};
 use crate::spark::record::Options;
 use crate::spark::types::{Field, Type};
@@ -47,6 +48,7 @@ impl ParquetWriter {
         let properties = WriterProperties::builder()
             .set_compression(compression)
             .set_coerce_types(true)
+            .set_write_batch_size(BATCH_ROWS)
             .set_key_value_metadata(Some(vec![KeyValue::new(SPARK_SCHEMA.to_owned(), own)]));
         let stored = fields.iter().map(|field| stored_field(&Arc::new(field.arrow())));
         Ok(Self {

@@ -29,9 +29,10 @@ pub enum Transfer {
 impl Connection {
     /// Starts a `COPY ... TO STDOUT`. In the same round trip it describes the query `source`, whose
     /// tables then stay locked, so the caller can check that they are as it planned; and it queues
-    /// a `sequel`, whose rows [`copy_end`](Self::copy_end) returns.
+    /// a `sequel`, whose rows [`copy_end`](Self::copy_end) returns. A `prelude` runs before all.
     pub async fn copy_out(
         &mut self,
+        prelude: Option<&str>,
         source: &str,
         copy: &str,
         sequel: Option<&str>,
@@ -40,11 +41,13 @@ impl Connection {
         self.driver.wire.state().keeps_rows = true;
         let client = &self.client;
         let started = async {
-            let (source, copy, sequel) = futures::join!(
+            let (prelude, source, copy, sequel) = futures::join!(
+                OptionFuture::from(prelude.map(|sql| client.batch_execute(sql))),
                 client.prepare(source),
                 client.query_typed_raw(copy, std::iter::empty::<(i32, Type)>()),
                 OptionFuture::from(sequel.map(|sql| client.simple_query_raw(sql))),
             );
+            prelude.transpose()?;
             let (_source, copy) = (source?, Box::pin(copy?));
             Ok(Transfer::Out { copy, sequel: sequel.transpose()?.map(Box::pin), _source })
         };

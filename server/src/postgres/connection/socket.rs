@@ -13,6 +13,9 @@ use super::wire::Socket;
 use crate::postgres::options::Host;
 
 const KEEPALIVE: Duration = Duration::from_secs(60);
+/// Loopback has no delay for a large window to cover. Behind a small one that is full, Linux joins
+/// PostgreSQL's writes of 8 KiB into large packets, which cost the backend less.
+const NARROW_WINDOW: usize = 128 << 10;
 
 /// The very server that answered, of the several that a name may stand for.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -42,5 +45,8 @@ pub async fn open(host: &Host, known: Option<&Peer>) -> io::Result<(Box<dyn Sock
 fn tuned(tcp: TcpStream) -> io::Result<Box<dyn Socket>> {
     tcp.set_nodelay(true)?;
     SockRef::from(&tcp).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
+    if cfg!(target_os = "linux") && tcp.peer_addr()?.ip().is_loopback() {
+        SockRef::from(&tcp).set_recv_buffer_size(NARROW_WINDOW)?;
+    }
     Ok(Box::new(tcp))
 }

@@ -20,6 +20,8 @@ use tokio_util::io::poll_read_buf;
 
 /// Large enough to make system calls rare, and small enough to be decoded from the CPU's cache.
 const READ_SIZE: usize = 256 << 10;
+/// A read this small is of what the server has just written. A backlog comes in larger packets.
+const TRICKLE: usize = 24 << 10;
 /// A reply of this size is a bulk transfer.
 const LONG_REPLY: usize = 1 << 20;
 /// A tag and a length.
@@ -185,7 +187,7 @@ impl State {
         {}
         let received = self.input.len() - before;
         self.received = self.received.saturating_add(received);
-        self.caught_up = received < READ_SIZE / 4;
+        self.caught_up = received < TRICKLE;
         self.last_traffic = Instant::now();
         Poll::Ready(Ok(()))
     }

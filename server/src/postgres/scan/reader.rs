@@ -24,7 +24,11 @@ use crate::postgres::sql::Select;
 /// partition wait between here and a slow client, so the share is what bounds a query's memory.
 /// PySpark copies each batch three times, and is quickest at about 1 MiB, which stays in cache.
 const QUERY_BYTES: usize = 2560 << 10;
+/// Each column of a batch has a fixed cost, here and in the client, so wide rows get more.
+const COLUMN_BYTES: usize = 12 << 10;
 const BATCH_BYTES: (usize, usize) = (4 << 10, 3 << 20);
+/// From this many columns, a backend needs [`Scan::heap_warming`].
+const WIDE: usize = 48;
 /// The rows in a batch with no columns, of which later steps may make real ones.
 const COUNTED_ROWS: usize = 1 << 16;
 
@@ -60,6 +64,16 @@ impl Scan {
             _ if self.computes => self.select.to_string(),
             _ => self.source.options.source.to_string(),
         }
+    }
+
+    /// For each value of a row a backend allocates 1 KiB, and it frees them all after the row. With
+    /// wide rows glibc returns that memory to the kernel each time, which triples the scan's cost.
+    /// Once it has freed a single larger block, it keeps twice that size for good.
+    fn heap_warming(&self) -> Option<String> {
+        let kib = 2 * self.columns.len() + 128;
+        (self.columns.len() >= WIDE).then(|| {
+            format!("SELECT pg_catalog.repeat(pg_catalog.repeat(' ', 1024), {kib}) IS NULL")
+        })
     }
 
     /// Binary values of another type could decode without a fault, and be wrong.
@@ -182,7 +196,8 @@ impl Reader<'_> {
         loop {
             // The locks last as long as the lease, so one look serves all the ranges read with it.
             let sequel = (!self.checked).then_some(REWRITTEN);
-            match lease.connection().copy_out(&source, &sql, sequel).await {
+            let prelude = sequel.and_then(|_| self.scan.heap_warming());
+            match lease.connection().copy_out(prelude.as_deref(), &source, &sql, sequel).await {
                 Ok(columns) => break self.scan.check_unchanged(&columns)?,
                 Err(error) if lease.steps_aside(&error) => {
                     drop(lease);
@@ -193,10 +208,11 @@ impl Reader<'_> {
             }
         }
         let most_rows = options.max_batch_rows.unwrap_or(usize::MAX);
+        let query_bytes = QUERY_BYTES.max(self.scan.columns.len() * COLUMN_BYTES);
         while let Some(rows) = lease.connection().copy_rows().await? {
             let room = most_rows - self.decoder.rows();
             let partitions = scope.flow().reading.count().max(self.scan.split.partitions());
-            let most_bytes = (QUERY_BYTES / partitions.max(1)).clamp(BATCH_BYTES.0, BATCH_BYTES.1);
+            let most_bytes = (query_bytes / partitions.max(1)).clamp(BATCH_BYTES.0, BATCH_BYTES.1);
             self.decoder.decode(rows.within(most_bytes).take(room))?;
             if self.decoder.rows() >= most_rows || self.decoder.bytes() >= most_bytes * 3 / 4 {
                 self.flush().await?;

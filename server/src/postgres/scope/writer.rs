@@ -7,7 +7,7 @@ use super::Scope;
 use crate::error::Result;
 use crate::postgres::connection::Connection;
 use crate::postgres::options::Login;
-use crate::postgres::pool::{Counted, Pooled};
+use crate::postgres::pool::{Counted, Pooled, Slot};
 
 /// A connection with no transaction open. Dropping it cancels its statement and rolls back.
 pub struct Writer {
@@ -31,6 +31,12 @@ impl Scope {
             Ok(Writer { pooled, _counted: counted })
         })
         .await
+    }
+
+    /// A slot for work that can be left undone, while more than half of the cap is free.
+    pub(in crate::postgres) fn spare_slot(&self, login: &Login) -> Option<Slot> {
+        let database = self.database(&login.address);
+        (database.free_slots() > self.connection_cap() / 2).then(|| database.free_slot())?
     }
 
     /// Whether the query has named this login's database so far.

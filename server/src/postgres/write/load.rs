@@ -9,6 +9,7 @@ use itertools::Itertools;
 use super::stage::{self, Stage};
 use super::table::{Column, Table};
 use super::upsert::Upsert;
+use super::wal::Waker;
 use super::{Batches, Task, columns, create};
 use crate::error::Result;
 use crate::postgres::codec::encode::{CopyFormat, Destination, RowEncoder};
@@ -53,6 +54,7 @@ impl<'a> Load<'a> {
 
     pub async fn run(
         mut self,
+        task: &Task,
         connection: &mut Connection,
         is_new: bool,
         batches: Batches,
@@ -61,7 +63,8 @@ impl<'a> Load<'a> {
         let batches = self.on_wall_clock(batches);
         if self.is_direct() {
             let (into, freeze) = (format!("{table} ({names})"), is_new && self.can_freeze());
-            return copy(connection, &into, freeze, &self.encoder, batches).await;
+            let waker = Waker::beside(connection, task);
+            return copy(connection, &into, freeze, &self.encoder, batches, waker).await;
         }
         let stage = Stage::create(connection, &mut self).await?;
         let insert = match &self.upsert {
@@ -126,6 +129,7 @@ pub async fn copy(
     freeze: bool,
     encoder: &RowEncoder,
     mut batches: Batches,
+    mut waker: Option<Waker>,
 ) -> Result<u64> {
     let format = if encoder.format == CopyFormat::Binary { "binary" } else { "text" };
     let freeze = if freeze { ", FREEZE" } else { "" };
@@ -135,7 +139,11 @@ pub async fn copy(
     }
     while let Some(batch) = batches.try_next().await? {
         for chunk in encoder.chunks(&batch)? {
-            connection.copy_send(chunk?.into()).await?;
+            let chunk = chunk?;
+            if let Some(waker) = &mut waker {
+                waker.note_sent(chunk.len());
+            }
+            connection.copy_send(chunk.into()).await?;
         }
     }
     if let Some((_, trailer)) = encoder.envelope() {

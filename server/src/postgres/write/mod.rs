@@ -15,6 +15,7 @@ mod spool;
 mod stage;
 mod table;
 mod upsert;
+mod wal;
 
 use std::collections::BTreeMap;
 use std::pin::Pin;
@@ -225,7 +226,7 @@ impl Task {
         batches: Batches,
     ) -> Result<u64> {
         let table = Table::hold(connection, name).await?;
-        Load::plan(self, &table)?.run(connection, is_new, batches).await
+        Load::plan(self, &table)?.run(self, connection, is_new, batches).await
     }
 }
 

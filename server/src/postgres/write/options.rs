@@ -22,6 +22,8 @@ const ISOLATION_LEVELS: [(&str, &str); 5] = [
 
 pub struct WriteOptions {
     pub login: Arc<Login>,
+    /// Whether `numPartitions` allows none beside the one that writes.
+    pub one_connection: bool,
     /// A name in SQL, perhaps qualified.
     pub table: String,
     pub truncate: bool,
@@ -41,10 +43,9 @@ impl WriteOptions {
     pub fn parse(request: &WriteRequest) -> Result<Self> {
         let mut options = Named::new(&request.options);
         let login = login(request.format, &mut options)?;
-        // One connection writes, which is within any cap.
-        options.at_least("numPartitions", 0)?;
         Ok(Self {
             login,
+            one_connection: options.at_least("numPartitions", 0)? == Some(1),
             table: table(request.format, &options)?,
             truncate: options.flag("truncate")?.unwrap_or(false),
             cascade: options.flag("cascadeTruncate")?.unwrap_or(false),

@@ -48,7 +48,7 @@ impl Stage {
         mut batches: Batches,
     ) -> Result<u64> {
         if let Self::Temporary = self {
-            return load::copy(connection, &self.to_string(), false, encoder, batches).await;
+            return load::copy(connection, &self.to_string(), false, encoder, batches, None).await;
         }
         let mut rows = 0;
         while let Some(batch) = batches.try_next().await? {
