@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from harness.observe import backends, eventually
+from harness.observe import backend_pids, backends, eventually
 
 WAKING = "SELECT pg_catalog.pg_current_xact_id()\n"
 ROWS = 1000
@@ -66,9 +66,7 @@ def test_wide_rows_arrive_whole_and_reuse_the_backends_memory(pg, read, width):
     for n, column in enumerate(table.columns):
         assert column.to_pylist() == list(range(1 + n, 1 + n + ROWS))
     if sys.platform == "linux":
-        ours = "datname = current_database() AND starts_with(application_name, 'sparkgres')"
-        pids = pg.execute(f"SELECT pid FROM pg_stat_activity WHERE {ours}").fetchall()
-        faults = [int(Path(f"/proc/{pid}/stat").read_text().split()[9]) for (pid,) in pids]
+        faults = [int(Path(f"/proc/{pid}/stat").read_text().split()[9]) for pid in backend_pids(pg)]
         # Giving the heap back after each row costs tens of page faults a row. At which widths
         # glibc would do so depends on what else the backend has allocated.
         assert 0 < max(faults) < 10 * ROWS

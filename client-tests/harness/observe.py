@@ -15,11 +15,15 @@ def explained(frame: DataFrame) -> str:
     return out.getvalue()
 
 
-def backends(pg: psycopg.Connection, condition: str = "true") -> int:
-    """How many of the server's connections to this database meet the condition."""
+def backend_pids(pg: psycopg.Connection, condition: str = "true") -> list[int]:
+    """The processes behind the server's connections to this database that meet the condition."""
     ours = "datname = current_database() AND starts_with(application_name, 'sparkgres')"
-    query = f"SELECT FROM pg_stat_activity WHERE {ours} AND backend_type = 'client backend'"
-    return pg.execute(f"{query} AND {condition}").rowcount
+    query = f"SELECT pid FROM pg_stat_activity WHERE {ours} AND backend_type = 'client backend'"
+    return [pid for (pid,) in pg.execute(f"{query} AND {condition}")]
+
+
+def backends(pg: psycopg.Connection, condition: str = "true") -> int:
+    return len(backend_pids(pg, condition))
 
 
 def eventually(holds: Callable[[], object]) -> None:
