@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use parking_lot::RwLock;
 
 use crate::error::{Class, Error, Result};
-use crate::spark::settings::Settings;
+use crate::spark::settings::{Policy, Rebase, Settings};
 use crate::spark::zone::{Zone, machine_zone};
 
 const ANSI: &str = "spark.sql.ansi.enabled";
@@ -13,8 +13,21 @@ const CASE_SENSITIVE: &str = "spark.sql.caseSensitive";
 const MAP_KEYS: &str = "spark.sql.mapKeyDedupPolicy";
 const TIMESTAMP_TYPE: &str = "spark.sql.timestampType";
 pub const TIME_ZONE: &str = "spark.sql.session.timeZone";
+const DATETIME_IN_READ: &str = "spark.sql.parquet.datetimeRebaseModeInRead";
+const DATETIME_IN_WRITE: &str = "spark.sql.parquet.datetimeRebaseModeInWrite";
+const INT96_IN_READ: &str = "spark.sql.parquet.int96RebaseModeInRead";
+const INT96_IN_WRITE: &str = "spark.sql.parquet.int96RebaseModeInWrite";
 
 const BOOLEAN: &[&str] = &["true", "false"];
+const POLICY: &[&str] = &["EXCEPTION", "CORRECTED", "LEGACY"];
+
+/// Settings with the name that each had before. The new name wins when both are set.
+const OLD_NAMES: &[(&str, &str)] = &[
+    (DATETIME_IN_READ, "spark.sql.legacy.parquet.datetimeRebaseModeInRead"),
+    (DATETIME_IN_WRITE, "spark.sql.legacy.parquet.datetimeRebaseModeInWrite"),
+    (INT96_IN_READ, "spark.sql.legacy.parquet.int96RebaseModeInRead"),
+    (INT96_IN_WRITE, "spark.sql.legacy.parquet.int96RebaseModeInWrite"),
+];
 
 /// Settings that the server reads: key, default, and the values allowed.
 const CHOICES: &[(&str, &str, &[&str])] = &[
@@ -23,6 +36,10 @@ const CHOICES: &[(&str, &str, &[&str])] = &[
     (MAP_KEYS, "EXCEPTION", &["EXCEPTION", "LAST_WIN"]),
     (TIMESTAMP_TYPE, "TIMESTAMP_LTZ", &["TIMESTAMP_LTZ", "TIMESTAMP_NTZ"]),
     ("spark.sql.sources.partitionOverwriteMode", "STATIC", &["STATIC", "DYNAMIC"]),
+    (DATETIME_IN_READ, "CORRECTED", POLICY),
+    (DATETIME_IN_WRITE, "CORRECTED", POLICY),
+    (INT96_IN_READ, "CORRECTED", POLICY),
+    (INT96_IN_WRITE, "CORRECTED", POLICY),
 ];
 
 /// Settings that change Spark's answers, of which only the default is built. Another value is
@@ -99,7 +116,9 @@ impl Config {
 
     /// The value that was set, or else the default.
     pub fn get(&self, key: &str) -> Option<String> {
-        self.values.read().get(key).cloned().or_else(|| default(key))
+        let values = self.values.read();
+        let old = || values.get(OLD_NAMES.iter().find(|(new, _)| *new == key)?.1);
+        values.get(key).or_else(old).cloned().or_else(|| default(key))
     }
 
     pub fn unset(&self, key: &str) -> Result<()> {
@@ -120,13 +139,22 @@ impl Config {
         self.get(key).is_some_and(|set| set.trim().eq_ignore_ascii_case(value))
     }
 
+    fn policy(&self, key: &str) -> Policy {
+        let named = Policy::NAMED.iter().find(|(name, _)| self.is(key, name));
+        named.map(|(_, policy)| *policy).unwrap_or_default()
+    }
+
     pub fn settings(&self) -> Result<Settings> {
+        let rebase =
+            |datetime, int96| Rebase { datetime: self.policy(datetime), int96: self.policy(int96) };
         Ok(Settings {
             ansi: self.is(ANSI, "true"),
             case_sensitive: self.is(CASE_SENSITIVE, "true"),
             prefer_ntz: self.is(TIMESTAMP_TYPE, "TIMESTAMP_NTZ"),
             last_map_key_wins: self.is(MAP_KEYS, "LAST_WIN"),
             zone: self.get(TIME_ZONE).unwrap_or_default().trim().parse()?,
+            rebase_in_read: rebase(DATETIME_IN_READ, INT96_IN_READ),
+            rebase_in_write: rebase(DATETIME_IN_WRITE, INT96_IN_WRITE),
             ..Settings::default()
         })
     }
@@ -150,7 +178,8 @@ fn check(key: &str, value: &str) -> Result<()> {
     if key == TIME_ZONE && value.parse::<Zone>().is_err() {
         return invalid("INVALID_CONF_VALUE.TIME_ZONE", "Cannot resolve the given timezone.");
     }
-    if let Some((_, _, allowed)) = CHOICES.iter().find(|(known, ..)| *known == key)
+    let name = OLD_NAMES.iter().find(|(_, old)| *old == key).map_or(key, |(new, _)| new);
+    if let Some((_, _, allowed)) = CHOICES.iter().find(|(known, ..)| *known == name)
         && !allowed.iter().any(|choice| choice.eq_ignore_ascii_case(value))
     {
         let condition = match *allowed == BOOLEAN {

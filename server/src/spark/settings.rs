@@ -17,10 +17,36 @@ pub struct Settings {
     pub last_map_key_wins: bool,
     /// `spark.sql.session.timeZone`
     pub zone: Zone,
+    /// `spark.sql.parquet.datetimeRebaseModeInRead` and `int96RebaseModeInRead`
+    pub rebase_in_read: Rebase,
+    /// `spark.sql.parquet.datetimeRebaseModeInWrite` and `int96RebaseModeInWrite`
+    pub rebase_in_write: Rebase,
     /// When the query began, in microseconds since 1970.
     pub now: i64,
     /// For a random function that is given no seed. Each call has its own.
     pub seed: i64,
+}
+
+/// Whether to do as Spark 2 did, where Spark 3 changed an answer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Policy {
+    /// Fail where the two differ.
+    Exception,
+    #[default]
+    Corrected,
+    Legacy,
+}
+
+impl Policy {
+    pub const NAMED: &[(&str, Self)] =
+        &[("EXCEPTION", Self::Exception), ("CORRECTED", Self::Corrected), ("LEGACY", Self::Legacy)];
+}
+
+/// The calendar of old dates and times in Parquet. Spark 2's is Julian before October 1582.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Rebase {
+    pub datetime: Policy,
+    pub int96: Policy,
 }
 
 impl Settings {
@@ -50,6 +76,8 @@ impl Default for Settings {
             prefer_ntz: false,
             last_map_key_wins: false,
             zone: Zone::UTC,
+            rebase_in_read: Rebase::default(),
+            rebase_in_write: Rebase::default(),
             seed: rand::random(),
             now: chrono::Utc::now().timestamp_micros(),
         }
