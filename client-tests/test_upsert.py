@@ -90,3 +90,11 @@ def test_a_key_that_cannot_serve_is_explained(pg, upsert, options, message):
     pg.execute("CREATE TABLE t (k serial PRIMARY KEY, id int, v text)")
     with pytest.raises(PySparkException, match=message):
         upsert([(1, "a")], **options)
+
+
+def test_many_small_batches_need_no_temporary_table(spark, pg, target):
+    pg.execute("CREATE TABLE t (id int PRIMARY KEY, v text)")
+    frame = spark.range(200_000).selectExpr("id", r"concat('é\t\\', id) AS v")
+    target.write(frame, upsert=True, batchsize=5, **target.login("ALL ON t", temp=False))
+    assert target.rows(r"count(*), bool_and(v = E'é\t\\' || id)") == [(200_000, True)]
+    assert pg.execute("SELECT count(*) FROM pg_largeobject_metadata").fetchone() == (0,)

@@ -43,6 +43,21 @@ class Target:
         return {"user": name, "password": "pw"}
 
     @contextlib.contextmanager
+    def behind(
+        self, statements: str, frame: DataFrame, mode: str, **options: Any
+    ) -> Iterator[Future[None]]:
+        """Enters once a write waits for another transaction, which commits at the block's end."""
+        info = self.pg.info
+        with ThreadPoolExecutor() as pool:
+            with psycopg.connect(info.dsn, password=info.password) as other:
+                other.execute(statements)
+                write = pool.submit(self.write, frame, mode, **options)
+                eventually(lambda: write.done() or backends(self.pg, "wait_event_type = 'Lock'"))
+                if write.done():
+                    raise AssertionError(f"The write did not wait: {write.exception()}")
+                yield write
+
+    @contextlib.contextmanager
     def held(self, frame: DataFrame, mode: str, **options: Any) -> Iterator[Future[None]]:
         """Starts a write, and enters once one of its statements waits at GATE."""
         with ThreadPoolExecutor() as pool:

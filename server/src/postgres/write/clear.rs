@@ -3,7 +3,6 @@
 //! TRUNCATE takes the old rows even from older snapshots, which see the new ones only if those are
 //! frozen. Where they cannot be, DELETE stands in for it, provided that it has the same effect.
 
-use super::options::WriteOptions;
 use super::table::Table;
 use crate::error::Result;
 use crate::postgres::connection::Connection;
@@ -11,26 +10,18 @@ use crate::postgres::connection::Connection;
 /// The bits of `pg_trigger.tgtype` for DELETE and for TRUNCATE.
 const REMOVAL_EVENTS: u8 = 8 | 32;
 
-/// Returns whether it truncated.
-pub async fn clear(
-    connection: &mut Connection,
-    table: &Table,
-    options: &WriteOptions,
-    freezes: bool,
-) -> Result<bool> {
-    let rows = table.own_rows();
-    if !freezes && delete_is_alike(connection, table).await? {
-        connection.query(&format!("LOCK {rows} IN EXCLUSIVE MODE; DELETE FROM {rows}")).await?;
-        return Ok(false);
-    }
-    let cascade = if options.cascade { " CASCADE" } else { "" };
-    connection.query(&format!("TRUNCATE {rows}{cascade}")).await?;
-    Ok(true)
+pub async fn truncate(connection: &mut Connection, table: &Table, cascade: bool) -> Result<()> {
+    let cascade = if cascade { " CASCADE" } else { "" };
+    connection.query(&format!("TRUNCATE {}{cascade}", table.own_rows())).await.map(drop)
+}
+
+pub async fn delete(connection: &mut Connection, table: &Table) -> Result<()> {
+    connection.query(&format!("DELETE FROM {}", table.own_rows())).await.map(drop)
 }
 
 /// Foreign keys that refer to the table count among its triggers. A published table may refuse
 /// DELETE for want of a replica identity.
-async fn delete_is_alike(connection: &mut Connection, table: &Table) -> Result<bool> {
+pub async fn delete_is_alike(connection: &mut Connection, table: &Table) -> Result<bool> {
     if !table.is_heap() && !table.is_partitioned() {
         return Ok(false);
     }

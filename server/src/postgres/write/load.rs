@@ -52,6 +52,7 @@ impl<'a> Load<'a> {
         self.is_direct() && self.table.is_heap()
     }
 
+    /// `is_new` says that this transaction created or truncated the table.
     pub async fn run(
         mut self,
         task: &Task,
@@ -66,13 +67,15 @@ impl<'a> Load<'a> {
             let waker = Waker::beside(connection, task);
             return copy(connection, &into, freeze, &self.encoder, batches, waker).await;
         }
-        let stage = Stage::create(connection, &mut self).await?;
-        let insert = match &self.upsert {
-            Some(upsert) => upsert.statement(&self, &stage),
+        let mut stage = Stage::create(connection, &mut self).await?;
+        let insert = |stage: &Stage| match &self.upsert {
+            Some(upsert) => upsert.statement(&self, stage),
             None => format!("INSERT INTO {table} ({names}) SELECT * FROM {stage} AS incoming"),
         };
-        // Whatever is wrong with the statement is reported before the rows are sent.
-        let explained = connection.query(&format!("EXPLAIN {insert}")).await;
+        // Whatever is wrong with the statement is reported before the rows are sent. Compiling it
+        // would cost more than it saves, since its time goes to indexes and the heap.
+        let explain = format!("SET LOCAL jit = off; EXPLAIN {}", insert(&stage));
+        let explained = connection.query(&explain).await;
         explained.map_err(Upsert::explain_missing_index)?;
         let rows = stage.fill(connection, &self.encoder, batches).await.map_err(|error| {
             error.map_message(|message| message.replace(stage::TABLE, &table.name))
@@ -80,7 +83,7 @@ impl<'a> Load<'a> {
         if let Some(upsert) = &self.upsert {
             upsert.check_keys(connection, &stage).await?;
         }
-        connection.query(&insert).await?;
+        connection.query(&insert(&stage)).await?;
         stage.discard(connection).await?;
         Ok(rows)
     }

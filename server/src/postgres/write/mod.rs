@@ -1,16 +1,19 @@
 //! PostgreSQL as a destination.
 //!
 //! A write is one transaction on one connection, so it is whole or absent whatever stops it. It
-//! looks up the `table`, `create`s or `clear`s it as the mode asks, pairs its `columns` with the
-//! DataFrame's, `load`s the rows and `commit`s. The query's own reads always end before the write
-//! asks for a lock that they would block.
+//! looks up the `table`, chooses an `action`, and `begin`s by locking. It `create`s, `clear`s or
+//! `replace`s the table, pairs its `columns` with the DataFrame's, `load`s the rows and `commit`s.
+//! The query's own reads always end before the write asks for a lock that they would block.
 
+mod action;
+mod begin;
 mod clear;
 mod columns;
 mod commit;
 mod create;
 mod load;
 mod options;
+mod replace;
 mod spool;
 mod stage;
 mod table;
@@ -25,18 +28,17 @@ use arrow::array::RecordBatch;
 use futures::stream::{self, BoxStream};
 use futures::{Stream, StreamExt};
 
+use self::action::Action;
+use self::begin::Attempts;
 pub use self::columns::Matching;
 use self::load::Load;
 use self::options::WriteOptions;
 use self::table::Table;
 use super::connection::Connection;
 use super::scope::Writer;
-use super::sql::{Ident, Literal};
 use super::{Format, Scope};
-use crate::error::{Class, Error, Result};
+use crate::error::Result;
 use crate::spark::types::Field;
-
-const DEPENDENT_OBJECTS: &str = "2BP01";
 
 type Batches = BoxStream<'static, Result<RecordBatch>>;
 
@@ -57,20 +59,12 @@ pub struct WriteRequest {
     pub fields: Vec<Field>,
 }
 
-enum Action {
-    Skip,
-    Create,
-    Append(Table),
-    Truncate(Table),
-    Replace(Table),
-}
-
 /// A write that has been checked, and whose query has not started.
 pub struct Write {
     task: Task,
     /// `None` if the query is to run to its end before the write connects.
     writer: Option<Writer>,
-    creates: bool,
+    planned: Action,
 }
 
 /// What every step of a write needs to know.
@@ -90,26 +84,24 @@ impl Write {
         let task = Task { scope: Arc::clone(scope), options, mode, matching, fields };
         let reads_here = scope.uses(&task.options.login);
         let mut writer = task.connect().await?;
-        let action = task.action(&mut writer).await?;
-        match &action {
-            Action::Skip => return Ok(None),
-            Action::Create | Action::Replace(_) => drop(create::definition(&task)?),
-            Action::Append(table) | Action::Truncate(table) => drop(Load::plan(&task, table)?),
+        let planned = begin::plan(&task, &mut writer).await?;
+        if let Action::Skip = planned {
+            return Ok(None);
         }
-        // TRUNCATE would wait for the query's reads, and keep other readers out while they ran.
-        let reads_first = matches!(action, Action::Truncate(_))
-            || (reads_here && !scope.reserve_beside(&writer).await);
+        let reads_first =
+            planned.excludes_others() || (reads_here && !scope.reserve_beside(&writer).await);
         let writer = (!reads_first).then_some(writer);
         if reads_first {
             scope.finish_reading().await;
         }
-        Ok(Some(Self { task, writer, creates: matches!(action, Action::Create) }))
+        Ok(Some(Self { task, writer, planned }))
     }
 
     /// Returns how many rows the query gave.
     pub async fn run(self, batches: Batches) -> Result<u64> {
-        let task = &self.task;
-        let (mut writer, batches) = match self.writer {
+        let Self { task, writer, mut planned } = self;
+        let mut is_reading = writer.is_some();
+        let (mut writer, mut batches) = match writer {
             Some(writer) => {
                 // Reads take their locks first, or they could queue behind DDL that waits for us.
                 let mut batches = batches.peekable();
@@ -122,9 +114,19 @@ impl Write {
                 (task.connect().await?, batches)
             }
         };
-        writer.query(&task.begin(self.creates)).await?;
+        let mut attempts = Attempts::default();
+        let action = loop {
+            match begin::begin(&task, &mut writer, &planned).await {
+                Ok(action) => break action,
+                Err(error) => attempts.recover(&mut writer, error).await?,
+            }
+            planned = begin::plan(&task, &mut writer).await?;
+            if planned.excludes_others() && std::mem::take(&mut is_reading) {
+                batches = spool::spool(batches).await?;
+            }
+        };
         task.scope.note_statement(&format!("COPY {} FROM STDIN", task.options.table));
-        let rows = task.apply(&mut writer, batches).await?;
+        let rows = task.apply(&mut writer, action, batches).await?;
         commit::commit(&task.scope, writer).await?;
         Ok(rows)
     }
@@ -137,96 +139,40 @@ impl Task {
         Ok(writer)
     }
 
-    fn begin(&self, creates: bool) -> String {
-        let WriteOptions { isolation, login, table, .. } = &self.options;
-        let access = if login.read_only { " READ ONLY" } else { "" };
-        let mut sql = format!(
-            "BEGIN ISOLATION LEVEL {isolation}{access}; \
-             SET LOCAL idle_in_transaction_session_timeout = 0"
-        );
-        if creates {
-            // Of two writes that both found no table, the second waits and then finds one.
-            let key = Literal::text(format!("sparkgres {table}"));
-            sql +=
-                &format!("; SELECT pg_catalog.pg_advisory_xact_lock(pg_catalog.hashtext({key}))");
-        }
-        sql
-    }
-
-    async fn action(&self, connection: &mut Connection) -> Result<Action> {
-        let name = &self.options.table;
-        let by_position = self.matching == Matching::ByPosition;
-        Ok(match (Table::find(connection, name).await?, self.mode) {
-            (None, _) if by_position => return Err(table::not_found(name)),
-            (None, _) => Action::Create,
-            (Some(_), SaveMode::Ignore) => Action::Skip,
-            (Some(_), SaveMode::ErrorIfExists) => {
-                let message = format!(
-                    "Table or view '{name}' already exists. SaveMode: ErrorIfExists. Write with \
-                     mode(\"append\") or mode(\"overwrite\")."
-                );
-                return Err(Error::plain(Class::Analysis, message).with_sql_state("42P07"));
-            }
-            (Some(table), SaveMode::Append) => Action::Append(table),
-            (Some(table), _) if self.options.truncate || by_position => Action::Truncate(table),
-            (Some(table), _) => Action::Replace(table),
-        })
-    }
-
-    async fn apply(&self, connection: &mut Connection, batches: Batches) -> Result<u64> {
-        match self.action(connection).await? {
-            Action::Skip => Ok(0),
-            Action::Create => {
-                create::create(self, connection, &self.options.table).await?;
-                self.fill(connection, &self.options.table, true, batches).await
-            }
-            Action::Append(table) => {
-                self.fill(connection, &table.to_string(), false, batches).await
-            }
-            Action::Truncate(table) => {
-                let freezes = Load::plan(self, &table)?.can_freeze();
-                let truncated = clear::clear(connection, &table, &self.options, freezes).await?;
-                self.fill(connection, &table.to_string(), truncated, batches).await
-            }
-            Action::Replace(old) => self.replace(connection, &old, batches).await,
-        }
-    }
-
-    /// The new table is built beside the old, which stays readable until the two are swapped.
-    async fn replace(
+    async fn apply(
         &self,
         connection: &mut Connection,
-        old: &Table,
-        rows: Batches,
+        action: Action,
+        batches: Batches,
     ) -> Result<u64> {
-        let interim = format!("sparkgres_{}", uuid::Uuid::new_v4().simple());
-        let new = format!("{}.{}", Ident::new(&old.schema), Ident::new(&interim));
-        let steps = async {
-            create::create(self, connection, &new).await?;
-            let rows = self.fill(connection, &new, true, rows).await?;
-            let name = Ident::new(&old.name);
-            let swap = format!("DROP TABLE IF EXISTS {old}; ALTER TABLE {new} RENAME TO {name}");
-            connection.query(&swap).await.map(|_| rows)
-        };
-        steps.await.map_err(|error| {
-            let advice = match error.sql_state() {
-                Some(DEPENDENT_OBJECTS) => " To keep the table, set the option `truncate` to true.",
-                _ => "",
-            };
-            error.map_message(|message| message.replace(&interim, &old.name) + advice)
-        })
+        match &action {
+            Action::Skip => Ok(0),
+            Action::Create => self.fill_new(connection, &self.options.table, batches).await,
+            Action::Recreate(old) => self.fill_new(connection, &old.to_string(), batches).await,
+            Action::Swap(old) => replace::swap(self, connection, old, batches).await,
+            Action::Append(table) => {
+                Load::plan(self, table)?.run(self, connection, false, batches).await
+            }
+            Action::Delete(table) => {
+                clear::delete(connection, table).await?;
+                Load::plan(self, table)?.run(self, connection, false, batches).await
+            }
+            Action::Truncate(table) => {
+                clear::truncate(connection, table, self.options.cascade).await?;
+                Load::plan(self, table)?.run(self, connection, true, batches).await
+            }
+        }
     }
 
-    /// `is_new` says that this transaction created or truncated the table.
-    async fn fill(
+    /// Loads a table that this transaction has created.
+    async fn fill_new(
         &self,
         connection: &mut Connection,
         name: &str,
-        is_new: bool,
         batches: Batches,
     ) -> Result<u64> {
-        let table = Table::hold(connection, name).await?;
-        Load::plan(self, &table)?.run(self, connection, is_new, batches).await
+        let table = Table::find(connection, name).await?.ok_or_else(|| table::not_found(name))?;
+        Load::plan(self, &table)?.run(self, connection, true, batches).await
     }
 }
 

@@ -11,11 +11,12 @@ use crate::postgres::Format;
 use crate::postgres::options::{Login, Named, invalid, login};
 use crate::postgres::sql::{Ident, RawSql};
 
+pub const READ_COMMITTED: &str = "READ COMMITTED";
 /// A write is a transaction even under `NONE`, and PostgreSQL has no level below READ COMMITTED.
 const ISOLATION_LEVELS: [(&str, &str); 5] = [
-    ("NONE", "READ COMMITTED"),
-    ("READ_UNCOMMITTED", "READ COMMITTED"),
-    ("READ_COMMITTED", "READ COMMITTED"),
+    ("NONE", READ_COMMITTED),
+    ("READ_UNCOMMITTED", READ_COMMITTED),
+    ("READ_COMMITTED", READ_COMMITTED),
     ("REPEATABLE_READ", "REPEATABLE READ"),
     ("SERIALIZABLE", "SERIALIZABLE"),
 ];
@@ -54,7 +55,7 @@ impl WriteOptions {
             comment: options.text("tableComment").map(String::from),
             isolation: options
                 .choice("isolationLevel", &ISOLATION_LEVELS)?
-                .unwrap_or("READ COMMITTED"),
+                .unwrap_or(READ_COMMITTED),
             max_chunk_rows: options.at_least("batchsize", 1)?.unwrap_or(usize::MAX),
             query_timeout: options.seconds("queryTimeout", 0)?,
             upsert: upsert(&options, request.mode)?,

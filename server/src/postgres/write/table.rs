@@ -5,9 +5,10 @@ use std::fmt;
 use postgres_types::Type as Oid;
 use serde::Deserialize;
 
-use crate::error::{Error, Result};
+use crate::error::{Class, Error, Result};
+use crate::postgres::SERIALIZATION_FAILURE;
 use crate::postgres::codec::encode::{Element, Layout, Scalar};
-use crate::postgres::connection::Connection;
+use crate::postgres::connection::{Connection, Described, Row};
 use crate::postgres::sql::{Ident, Literal};
 
 #[derive(Deserialize)]
@@ -19,6 +20,11 @@ pub struct Table {
     kind: char,
     /// Whether COPY does what INSERT would. It ignores rules, and refuses views and row security.
     pub takes_copy: bool,
+    pub has_triggers: bool,
+    /// Whether the user has INSERT on the whole table, which `LOCK` asks for.
+    pub may_insert: bool,
+    /// Whether the user has UPDATE on some column, which locking a row asks for.
+    pub may_update: bool,
     /// Whether the user may create temporary tables.
     pub may_use_temp: bool,
     pub columns: Vec<Column>,
@@ -35,6 +41,10 @@ pub struct Column {
     /// The type beneath its domains, or for an array the type beneath its elements' domains.
     base_oid: u32,
     base_name: String,
+    /// The type that a query's description gives it.
+    described_oid: u32,
+    /// `None` for a domain, which is described with its base type's.
+    modifier: Option<i32>,
     is_enum: bool,
     element_oid: Option<u32>,
     delimiter: u8,
@@ -45,24 +55,44 @@ pub struct UniqueKey {
     pub is_primary: bool,
     /// `NULLS NOT DISTINCT`
     pub equates_nulls: bool,
+    /// Whether `=` can use its index. That takes the column's collation, and the search path.
+    pub serves_equals: bool,
     pub columns: Vec<String>,
 }
 
 impl Table {
     /// Looks up a name in SQL, and takes no lock.
     pub async fn find(connection: &mut Connection, name: &str) -> Result<Option<Self>> {
-        let (select, name) = (include_str!("table.sql"), Literal::text(name));
-        let sql = format!("{select} WHERE c.oid = pg_catalog.to_regclass({name})");
-        let json = connection.query(&sql).await?.into_iter().flatten().flatten().next();
-        let table = json.map(|json| serde_json::from_str(&json)).transpose();
-        table.map_err(|error| Error::internal(format!("A catalog row is not valid: {error}.")))
+        Self::parse(name, connection.query(&lookup(name)).await?)
     }
 
     /// Also keeps the table as it is until the transaction ends, since binary values of another
-    /// type could be taken without a fault. Parsing a query locks it and needs no privilege.
-    pub async fn hold(connection: &mut Connection, name: &str) -> Result<Self> {
-        connection.describe(&format!("SELECT FROM ONLY {name}"), None).await?;
-        Self::find(connection, name).await?.ok_or_else(|| not_found(name))
+    /// type could be taken without a fault. Parsing a query locks it where `LOCK` is refused, but
+    /// takes the snapshot first. A transaction that `keeps_snapshot` may thus see an old catalog.
+    pub async fn hold(
+        connection: &mut Connection,
+        name: &str,
+        keeps_snapshot: bool,
+    ) -> Result<Self> {
+        let query = format!("SELECT {} FROM ONLY {name}", if keeps_snapshot { "*" } else { "" });
+        let (present, rows) = connection.describe(&query, Some(&lookup(name))).await?;
+        let table = Self::parse(name, rows)?;
+        table.filter(|table| !keeps_snapshot || table.has(&present)).ok_or_else(|| changed(name))
+    }
+
+    fn parse(name: &str, rows: Vec<Row>) -> Result<Option<Self>> {
+        let Some(json) = rows.into_iter().flatten().next() else { return Ok(None) };
+        serde_json::from_str(&json.ok_or_else(|| changed(name))?)
+            .map_err(|error| Error::internal(format!("A catalog row is not valid: {error}.")))
+    }
+
+    fn has(&self, described: &[Described]) -> bool {
+        self.columns.len() == described.len()
+            && self.columns.iter().zip(described).all(|(column, described)| {
+                column.name == described.name
+                    && column.described_oid == described.type_oid
+                    && column.modifier.is_none_or(|modifier| modifier == described.type_modifier)
+            })
     }
 
     pub fn is_heap(&self) -> bool {
@@ -83,6 +113,23 @@ impl fmt::Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}.{}", Ident::new(&self.schema), Ident::new(&self.name))
     }
+}
+
+/// Gives no row if nothing has the name. Names are resolved as they are now, and the catalog is read
+/// under a snapshot, so it gives NULL if the table was created or renamed in between.
+fn lookup(name: &str) -> String {
+    let (select, name) = (include_str!("table.sql"), Literal::text(name));
+    format!(
+        "SELECT ({select}) FROM pg_catalog.to_regclass({name}) AS named WHERE named IS NOT NULL"
+    )
+}
+
+pub fn changed(name: &str) -> Error {
+    let message = format!(
+        "Another transaction altered, replaced or published the table {name} during the write. \
+         Nothing was written. Run it again."
+    );
+    Error::plain(Class::Spark, message).with_sql_state(SERIALIZATION_FAILURE)
 }
 
 pub fn not_found(name: &str) -> Error {

@@ -1,10 +1,13 @@
 SELECT pg_catalog.json_build_object(
   'oid', c.oid::int8,
-  'schema', (SELECT nspname FROM pg_catalog.pg_namespace WHERE oid = c.relnamespace),
+  'schema', n.nspname,
   'name', c.relname,
   'kind', c.relkind,
   'takes_copy', c.relkind IN ('r', 'p') AND NOT c.relhasrules
     AND NOT pg_catalog.row_security_active(c.oid),
+  'has_triggers', c.relhastriggers,
+  'may_insert', pg_catalog.has_table_privilege(c.oid, 'INSERT') IS TRUE,
+  'may_update', pg_catalog.has_any_column_privilege(c.oid, 'UPDATE') IS TRUE,
   'may_use_temp', pg_catalog.has_database_privilege(pg_catalog.current_database(), 'TEMP'),
   'columns', ARRAY(
     SELECT pg_catalog.json_build_object(
@@ -14,6 +17,9 @@ SELECT pg_catalog.json_build_object(
       'is_generated', a.attidentity = 'a' OR a.attgenerated <> '',
       'base_oid', base.oid::int8,
       'base_name', pg_catalog.format_type(base.oid, -1),
+      'described_oid', COALESCE(
+        (SELECT typarray FROM pg_catalog.pg_type WHERE oid = base.element), base.oid)::int8,
+      'modifier', (SELECT a.atttypmod FROM pg_catalog.pg_type WHERE oid = a.atttypid AND typtype <> 'd'),
       'is_enum', t.typtype = 'e',
       'element_oid', NULLIF(base.element, 0)::int8,
       'delimiter', t.typdelim::int)
@@ -34,9 +40,16 @@ SELECT pg_catalog.json_build_object(
     SELECT pg_catalog.json_build_object(
       'is_primary', i.indisprimary,
       'equates_nulls', COALESCE((pg_catalog.to_json(i) ->> 'indnullsnotdistinct')::bool, false),
+      'serves_equals', NOT EXISTS (
+        SELECT FROM pg_catalog.pg_attribute, pg_catalog.array_position(i.indkey::int2[], attnum) AS place
+        WHERE attrelid = c.oid AND (attcollation <> i.indcollation[place]
+          OR NOT pg_catalog.pg_opclass_is_visible(i.indclass[place]))),
       'columns', ARRAY(
         SELECT attname FROM pg_catalog.pg_attribute
         WHERE attrelid = c.oid AND attnum = ANY (i.indkey[0:i.indnkeyatts - 1])
         ORDER BY pg_catalog.array_position(i.indkey::int2[], attnum)))
     FROM pg_catalog.pg_index i WHERE i.indrelid = c.oid AND i.indisunique))
-FROM pg_catalog.pg_class c
+FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace
+WHERE c.oid = named
+  AND named = CASE WHEN c.oid = named
+    THEN pg_catalog.to_regclass(pg_catalog.format('%I.%I', n.nspname, c.relname)) END

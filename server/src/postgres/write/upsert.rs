@@ -1,4 +1,7 @@
-//! `upsert=true`: `INSERT ... ON CONFLICT` that leaves alone the rows that would not change.
+//! `upsert=true`: `INSERT ... ON CONFLICT` that rewrites no row that would not change.
+//!
+//! Every row is locked, changed or not, or another transaction could change some of ours before we
+//! commit. Rows are locked one by one in the order of their keys, so two upserts do not deadlock.
 
 use itertools::Itertools;
 
@@ -17,6 +20,8 @@ pub struct Upsert {
     /// Its columns, in SQL.
     key: Vec<String>,
     equates_nulls: bool,
+    /// Whether `=` on the key can use an index.
+    is_searchable: bool,
 }
 
 impl Upsert {
@@ -25,41 +30,63 @@ impl Upsert {
         let key = primary.map_or(key, |primary| &primary.columns);
         let names = written.iter().map(|column| column.name.as_str()).collect_vec();
         let key = key_among(task, key, &names)?;
-        let equates_nulls = table.keys.iter().any(|unique| {
+        let indexes = table.keys.iter().filter(|unique| {
             let columns = unique.columns.iter().map(|name| Ident::new(name).to_string());
-            unique.equates_nulls && columns.sorted().eq(key.iter().cloned().sorted())
+            columns.sorted().eq(key.iter().cloned().sorted())
         });
-        Ok(Self { key, equates_nulls })
+        let equates_nulls = indexes.clone().any(|unique| unique.equates_nulls);
+        // A view has no index of its own.
+        let is_searchable = table.keys.is_empty() || { indexes }.any(|unique| unique.serves_equals);
+        Ok(Self { key, equates_nulls, is_searchable })
     }
 
-    /// Values are compared by their bytes, which works for types with no equality, such as `json`.
     pub fn statement(&self, load: &Load, stage: &Stage) -> String {
         let (table, names, key) = (load.table, load.names().join(", "), self.key.join(", "));
         let others = load.names().filter(|name| !self.key.contains(name)).collect_vec();
-        let same = |a: &str, b: &str| {
-            let row = |alias| others.iter().map(|name| format!("{alias}.{name}")).join(", ");
-            format!("pg_catalog.record_image_eq(ROW({}), ROW({}))", row(a), row(b))
+        let passes_over = self.passes_over_unchanged(load, stage, &others);
+        let rows = match passes_over {
+            true => self.changed_rows(load, stage, &others),
+            false => format!("SELECT * FROM {stage} AS incoming ORDER BY {key}"),
         };
-        let mut sql =
-            format!("INSERT INTO {table} AS target ({names}) SELECT * FROM {stage} AS incoming");
-        if load.is_converted() && matches!(stage, Stage::Temporary) {
-            // A row that reaches ON CONFLICT is locked, fires triggers and draws from sequences.
-            let mut matched =
-                self.key.iter().map(|name| format!("present.{name} = incoming.{name}"));
-            sql += &format!(
-                " WHERE NOT EXISTS (SELECT FROM {} AS present WHERE {} AND {})",
-                table.own_rows(),
-                matched.join(" AND "),
-                same("present", "incoming")
-            );
+        let sql = format!("INSERT INTO {table} AS target ({names}) {rows} ON CONFLICT ({key}) DO");
+        if others.is_empty() && (passes_over || !table.may_update) {
+            return sql + " NOTHING";
         }
-        // Two upserts that lock rows in the same order do not deadlock.
-        sql += &format!(" ORDER BY {key} ON CONFLICT ({key}) DO ");
-        if others.is_empty() {
-            return sql + "NOTHING";
-        }
-        let changes = others.iter().map(|name| format!("{name} = excluded.{name}")).join(", ");
-        sql + &format!("UPDATE SET {changes} WHERE NOT {}", same("target", "excluded"))
+        // With no column to compare, the update never happens, and only locks.
+        let assigned = if others.is_empty() { &self.key } else { &others };
+        let changes = assigned.iter().map(|name| format!("{name} = excluded.{name}")).join(", ");
+        format!("{sql} UPDATE SET {changes} WHERE NOT {}", same(&others, "target", "excluded"))
+    }
+
+    /// A row that reaches ON CONFLICT has fired triggers and drawn from sequences, and DO NOTHING
+    /// does not lock it. Where none of that matters, ON CONFLICT alone is faster.
+    fn passes_over_unchanged(&self, load: &Load, stage: &Stage, others: &[String]) -> bool {
+        let table = load.table;
+        let is_plain =
+            table.is_heap() && !table.has_triggers && load.columns.len() == table.columns.len();
+        self.is_searchable
+            && load.is_converted()
+            && (others.is_empty() || !is_plain && matches!(stage, Stage::Temporary))
+    }
+
+    /// A join finds the rows that look unchanged. Each is then locked in its turn, which checks its
+    /// latest version. `OFFSET 0` keeps the locking above the sort.
+    fn changed_rows(&self, load: &Load, stage: &Stage, others: &[String]) -> String {
+        let (table, names) = (load.table.own_rows(), load.names().join(", "));
+        let key = |alias| self.key.iter().map(|name| format!("{alias}.{name}")).join(", ");
+        let (present, incoming) = (key("present"), key("incoming"));
+        let unchanged =
+            format!("({present}) = ({incoming}) AND {}", same(others, "present", "incoming"));
+        // Keys alone can be upserted without UPDATE.
+        let lock = if load.table.may_update { " FOR NO KEY UPDATE" } else { "" };
+        format!(
+            "SELECT {names} FROM (\
+               SELECT incoming.*, ({present}) IS NULL AS \"sparkgres differs\" \
+               FROM {stage} AS incoming LEFT JOIN {table} AS present ON {unchanged} \
+               ORDER BY {incoming} OFFSET 0) AS incoming \
+             WHERE \"sparkgres differs\" \
+             OR NOT EXISTS (SELECT FROM {table} AS present WHERE {unchanged}{lock})"
+        )
     }
 
     pub async fn check_keys(&self, connection: &mut Connection, stage: &Stage) -> Result<()> {
@@ -98,6 +125,12 @@ impl Upsert {
         Error::plain(Class::Spark, format!("{advice} {}", error.message()))
             .with_sql_state(NO_MATCHING_INDEX)
     }
+}
+
+/// Values are compared by their bytes, which works for types with no equality, such as `json`.
+fn same(columns: &[String], a: &str, b: &str) -> String {
+    let row = |alias| columns.iter().map(|name| format!("{alias}.{name}")).join(", ");
+    format!("pg_catalog.record_image_eq(ROW({}), ROW({}))", row(a), row(b))
 }
 
 /// The columns that a key names, in SQL.
