@@ -6,6 +6,7 @@
   dev.py pytest [ARGS]        run only the client tests
   dev.py benchmark [ARGS]     measure sparkgres beside Spark, DuckDB and others
   dev.py load [--seconds N]   run the load test: 32 clients for 5 minutes
+  dev.py stress [ARGS]        run reads and writes beside DDL and killed backends, for a minute
   dev.py installs [ARGS]      install sparkgres in each way that a user can, and run a job on it
   dev.py record GROUP ...     record Apache Spark's answers to a group of cases
   dev.py python [ARGS]        run a script of your own, with PySpark installed
@@ -31,6 +32,7 @@ COMMANDS = {
     "pytest": ["-m", "pytest", "-c", str(CLIENT_TESTS / "pytest.ini")],
     "benchmark": ["-u", "-m", "benchmark"],
     "load": ["-u", "-m", "load"],
+    "stress": ["-u", "-m", "stress"],
     "installs": ["-u", "-m", "installs"],
     "record": ["-m", "harness.record"],
     "python": [],
