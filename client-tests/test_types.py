@@ -90,6 +90,38 @@ def test_arrays_have_the_depth_of_their_declaration_or_their_values(pg, read):
         assert frame.collect()[2].v == [[[1, None]], [[3, 4]]]
 
 
+@pytest.mark.parametrize(
+    ("declared", "scale"), [("65,30", 18), ("40,25", 23), ("50,45", 33), ("50,10", 10)]
+)
+def test_a_wide_numeric_is_rounded_and_compared_as_it_is_read(pg, read, declared, scale):
+    unit, large = Decimal(f"1e-{scale}"), Decimal(f"25e{36 - scale}")
+    pg.execute(f"""CREATE TABLE t AS SELECT v::numeric({declared})
+        FROM unnest(ARRAY[{large}, {unit}, {unit / 2}, {unit / 3}, -{unit / 2}]) v""")
+    frame = read(dbtable="t")
+    assert frame.dtypes == [("v", f"decimal(38,{scale})")]
+    assert [row.v for row in frame.collect()] == [large, unit, unit, 0, -unit]
+    assert frame.filter(f"v = {unit:f}BD").count() == 2
+    assert frame.filter(f"v > CAST(0 AS decimal(38,{scale}))").count() == 3
+    assert dict(frame.groupBy("v").count().collect()) == {large: 1, unit: 2, 0: 1, -unit: 1}
+    assert frame.filter(f"v = {unit:f}BD").groupBy().sum().first()[0] == 2 * unit
+
+
+def test_custom_schema_keeps_the_whole_scale_of_a_wide_numeric(read):
+    frame = read(query="SELECT 1e-30::numeric(65,30) AS v", customSchema="v DECIMAL(38,30)")
+    assert frame.first().v == Decimal("1e-30")
+
+
+def test_an_array_of_a_domain_reads_as_it_is_printed(pg, read):
+    pg.execute("""CREATE DOMAIN flag AS bool; CREATE DOMAIN sure AS flag;
+        CREATE DOMAIN code AS char(3); CREATE DOMAIN host AS inet; CREATE DOMAIN ints AS int[];
+        CREATE DOMAIN area AS box;
+        CREATE TABLE t (f flag[][], s sure[], c code[], h host[], i ints[], a area[]);
+        INSERT INTO t VALUES ('{{t},{NULL}}', '{f}', '{a}', '{10.0.0.1}', '{"{1,2}"}',
+            '{(1,1),(0,0)}')""")
+    printed = ([["t"], [None]], ["f"], ["a  "], ["10.0.0.1"], ["{1,2}"], ["(1,1),(0,0)"])
+    assert read(dbtable="t").first() == printed
+
+
 def test_domains_read_as_their_base_and_other_types_as_text(pg, read):
     pg.execute("""CREATE DOMAIN price AS numeric(6,2); CREATE DOMAIN ints AS int[];
         CREATE TYPE pair AS (a int, b int); CREATE TYPE mood AS ENUM ('a b');
@@ -119,7 +151,7 @@ def test_far_times_read_exactly(spark, read, value, shown):
     "value",
     [
         "1e30::numeric(50,10)",
-        "1e-40::numeric(50,45)",
+        "1e20::numeric(65,30)",
         "99999999999999999999.9999999999999999995",
         "1e5000",
         "'Infinity'::numeric",

@@ -15,11 +15,19 @@ use datafusion::logical_expr::{
 };
 
 use super::codec::TIMESTAMP_RANGE;
+use crate::error::Result;
+use crate::spark::cast::{Mode, cast_array};
+use crate::spark::types::Type;
 use crate::spark::zone::{MICROS_PER_DAY, Zone, machine_zone};
 
 /// `None` where nothing needs shifting.
 static ZONE: LazyLock<Option<Zone>> =
     LazyLock::new(|| machine_zone().parse().ok().filter(|zone| *zone != Zone::UTC));
+
+/// The machine's zone.
+pub fn zone() -> Zone {
+    ZONE.unwrap_or(Zone::UTC)
+}
 
 pub fn needs_shift() -> bool {
     ZONE.is_some()
@@ -34,6 +42,26 @@ pub fn instants(readings: Expr) -> Expr {
 /// The readings of a column of instants.
 pub fn readings(instants: &ArrayRef) -> ArrayRef {
     shift(instants, Zone::to_local)
+}
+
+/// The instants of a column of dates or readings. Any other column stays as it is.
+pub fn instants_of(array: &ArrayRef) -> Result<ArrayRef> {
+    let label = Type::Timestamp.arrow();
+    let instant = |micros| if is_finite(micros) { zone().to_instant(micros) } else { micros };
+    Ok(match array.data_type() {
+        DataType::List(_) => {
+            let (item, offsets, values, nulls) = array.as_list::<i32>().clone().into_parts();
+            let values = instants_of(&values)?;
+            let item = item.as_ref().clone().with_data_type(values.data_type().clone());
+            Arc::new(ListArray::new(Arc::new(item), offsets, values, nulls))
+        }
+        DataType::Date32 => cast_array(array, &Type::Date, &Type::Timestamp, Mode::Ansi, zone())?,
+        DataType::Timestamp(_, None) => {
+            let times = array.as_primitive::<TimestampMicrosecondType>();
+            Arc::new(times.unary::<_, TimestampMicrosecondType>(instant).with_data_type(label))
+        }
+        _ => array.clone(),
+    })
 }
 
 /// The values that stand for the infinities stay as they are.

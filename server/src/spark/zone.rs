@@ -67,12 +67,19 @@ impl Zone {
     }
 }
 
-/// The name of this machine's time zone: `TZ`, or else the system's.
+/// The name of this machine's time zone: `TZ`, or else the system's. As in the JVM, a POSIX rule
+/// such as `JST-9` stands for the offset that it gives at the start.
 pub fn machine_zone() -> &'static str {
     static NAME: std::sync::LazyLock<String> = std::sync::LazyLock::new(|| {
-        let name = std::env::var("TZ").ok().or_else(|| iana_time_zone::get_timezone().ok());
-        let name = name.as_deref().map(|name| name.trim_start_matches(':'));
-        name.filter(|name| name.parse::<Zone>().is_ok()).unwrap_or("UTC").to_owned()
+        let given = std::env::var("TZ").ok().filter(|name| !name.ends_with("/etc/localtime"));
+        let name = given.or_else(|| iana_time_zone::get_timezone().ok()).unwrap_or_default();
+        let name = name.rsplit("zoneinfo/").next().unwrap_or_default().trim_start_matches(':');
+        // `UTC+3` is a POSIX rule too, and lies west of Greenwich.
+        let is_rule = name.starts_with("UTC+") || name.starts_with("UTC-");
+        match name.parse::<Zone>() {
+            Ok(_) if !is_rule => name.to_owned(),
+            _ => Zone::Fixed(chrono::Local::now().offset().local_minus_utc()).to_string(),
+        }
     });
     &NAME
 }

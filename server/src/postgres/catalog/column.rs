@@ -10,6 +10,7 @@ use crate::error::{Error, Result};
 use crate::postgres::codec::{Decimal, Encoding};
 use crate::postgres::connection::Described;
 use crate::postgres::sql::Sql;
+use crate::postgres::wall_clock;
 use crate::spark::cast::{Mode, cast, cast_array};
 use crate::spark::settings::Settings;
 use crate::spark::typed::Typed;
@@ -52,6 +53,12 @@ pub struct Column {
     pub index: Index,
     /// False for a domain, and for an expression, which may be one.
     pub is_base_type: bool,
+    /// Whether a view or query may have put values of it in one group that print differently.
+    pub loosely_grouped: bool,
+    /// Whether a view or query computes it from a key, and may so tell a group's rows apart.
+    computed_from_key: bool,
+    /// Where `customSchema` converts between instants and dates or text.
+    zone: Zone,
     /// Whether it is selected as its printed text, before the `casts`.
     printed: bool,
     #[serde(deserialize_with = "crate::serial::words")]
@@ -92,11 +99,20 @@ impl Column {
             (true, Vec::new(), Encoding::Text)
         } else {
             let (casts, element) = fetch(&pg.kind, wanted, prefer_ntz, true);
-            let casts_differ = casts == [TEXT] && matches!(pg.kind, Kind::Inet | Kind::Bool);
+            // A cast to `text` is not what these print, but the array's text can be parsed again.
+            let casts_differ =
+                casts == [TEXT] && matches!(pg.kind, Kind::Inet | Kind::Bool | Kind::Domain);
             let encoding = Encoding::Array(Box::new(element), depth.clamp(1, MAX_DIMENSIONS));
             (casts_differ, casts.iter().map(|ty| ty.1).collect(), encoding)
         };
+        let is_loose = attribute.loosely_collated && (pg.kind.is_text() || pg.is_array)
+            || !pg.kind.prints_equals_alike();
+        // Readings are moved to the machine's zone after they are converted.
+        let is_reading = matches!(pg.kind, Kind::Timestamp | Kind::Time);
         let column = Self {
+            loosely_grouped: is_loose && !attribute.in_table,
+            computed_from_key: attribute.computed_from_key,
+            zone: if is_reading { Zone::UTC } else { wall_clock::zone() },
             name: described.name.clone(),
             collation: attribute.collation,
             collation_id: attribute.collation_id,
@@ -145,6 +161,9 @@ impl Column {
             not_null: false,
             index: Index::None,
             is_base_type: true,
+            loosely_grouped: false,
+            computed_from_key: false,
+            zone: Zone::UTC,
             printed: false,
             casts: vec![name],
             ty: ty.clone(),
@@ -166,6 +185,11 @@ impl Column {
         })
     }
 
+    /// `stored`, which is this column, in a form on which a condition keeps the source's groups whole.
+    pub fn tested(&self, stored: Sql) -> Sql {
+        if self.computed_from_key { Sql::Fenced(Box::new(stored)) } else { stored }
+    }
+
     pub fn type_oid(&self) -> Option<u32> {
         self.described.as_ref().map(|described| described.type_oid)
     }
@@ -176,7 +200,7 @@ impl Column {
         if from == self.ty {
             return Ok(decoded);
         }
-        cast_array(&decoded, &from, &self.ty, Mode::Ansi, Zone::UTC).map_err(|e| self.blame(e))
+        cast_array(&decoded, &from, &self.ty, Mode::Ansi, self.zone).map_err(|e| self.blame(e))
     }
 
     fn blame(&self, error: Error) -> Error {
@@ -242,7 +266,7 @@ fn fetch(kind: &Kind, wanted: Option<&Type>, prefer_ntz: bool, in_array: bool) -
         (Kind::Json | Kind::Enum(_), _) => Encoding::Text,
         (Kind::Jsonb, _) => Encoding::Jsonb,
         (Kind::Uuid, _) => Encoding::Uuid,
-        (_, Some(Type::String)) | (Kind::Inet | Kind::Other, _) => {
+        (_, Some(Type::String)) | (Kind::Inet | Kind::Domain | Kind::Other, _) => {
             return (&[TEXT], Encoding::Text);
         }
         (Kind::Bool, _) => Encoding::Bool,
@@ -267,13 +291,18 @@ fn fetch(kind: &Kind, wanted: Option<&Type>, prefer_ntz: bool, in_array: bool) -
             let rounds = declared.is_none_or(|(_, declared)| declared > scale.into());
             Encoding::Numeric(Decimal { precision, scale, rounds })
         }
-        (Kind::Numeric(declared), _) => Encoding::Numeric(declared.map_or(UNCONSTRAINED, decimal)),
+        (Kind::Numeric(declared), _) => {
+            Encoding::Numeric(declared.map_or(UNCONSTRAINED, |it| decimal(it, in_array)))
+        }
         (Kind::Bytea, _) => Encoding::Bytea,
         (Kind::Bit { single: true }, _) => Encoding::Bit,
         (Kind::Bit { .. }, _) => return (&[TEXT], Encoding::Bytea),
         (Kind::Date, _) => Encoding::Date,
         (Kind::Timestamp, _) => Encoding::Timestamp { ntz: ntz(prefer_ntz) },
-        (Kind::Timestamptz, _) => Encoding::Timestamp { ntz: ntz(false) },
+        // Only in UTC is an instant its own reading.
+        (Kind::Timestamptz, _) => {
+            Encoding::Timestamp { ntz: ntz(false) && !wall_clock::needs_shift() }
+        }
         (Kind::Time, _) => Encoding::Time { ntz: ntz(prefer_ntz) },
         (Kind::Timetz, _) => Encoding::Timetz,
         (Kind::Void, _) => Encoding::Void,
@@ -281,9 +310,12 @@ fn fetch(kind: &Kind, wanted: Option<&Type>, prefer_ntz: bool, in_array: bool) -
     (&[], encoding)
 }
 
-/// The scale is kept as far as Spark has one so large, and no value is rounded.
-fn decimal((precision, scale): (i32, i32)) -> Decimal {
+/// Past 38 digits, Spark gives up scale to keep the whole digits, except in an array. Here no less
+/// of the scale stays than a plain `numeric` has.
+fn decimal((precision, declared): (i32, i32), in_array: bool) -> Decimal {
     let most = i32::from(MAX_PRECISION);
-    let precision = (precision - scale.min(0)).max(scale).clamp(1, most);
-    Decimal { precision: precision as u8, scale: scale.clamp(0, most) as u8, rounds: false }
+    let digits = (precision - declared.min(0)).max(declared);
+    let sparks = if in_array { declared } else { declared - (digits - most).max(0) };
+    let scale = sparks.max(declared.min(UNCONSTRAINED.scale.into())).clamp(0, most);
+    Decimal { precision: digits.clamp(1, most) as u8, scale: scale as u8, rounds: scale < declared }
 }

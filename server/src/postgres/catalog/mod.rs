@@ -2,6 +2,7 @@
 
 mod column;
 mod estimate;
+mod grouping;
 mod types;
 
 use std::collections::{HashMap, HashSet};
@@ -25,6 +26,9 @@ use crate::spark::settings::Settings;
 /// fetching them to cost.
 const SAMPLE_ROWS: i64 = 1000;
 const SAMPLE_COST: f64 = 10_000.0;
+/// Gives a row if some collation is nondeterministic.
+const LOOSE_COLLATION: &str =
+    "SELECT 'c' FROM pg_catalog.pg_collation WHERE NOT collisdeterministic LIMIT 1";
 
 #[derive(Debug)]
 pub struct Relation {
@@ -43,6 +47,9 @@ struct Attribute {
     not_null: bool,
     index: Index,
     in_table: bool,
+    /// Whether its collation may hold different strings equal.
+    loosely_collated: bool,
+    computed_from_key: bool,
     /// The type before domains are resolved.
     declared_type: u32,
 }
@@ -52,6 +59,8 @@ struct Attribute {
 struct Facts {
     attributes: HashMap<(u32, i16), Attribute>,
     types: HashMap<u32, PgType>,
+    /// Whether the database has a nondeterministic collation, which an expression may then have.
+    has_loose_collation: bool,
 }
 
 pub async fn describe(scope: &Arc<Scope>, options: &ReadOptions) -> Result<Relation> {
@@ -62,7 +71,8 @@ pub async fn describe(scope: &Arc<Scope>, options: &ReadOptions) -> Result<Relat
         let relation = format!("pg_catalog.to_regclass({})::oid", Literal::Text(name));
         attributes_query(&relation, connection.server())
     });
-    let described = connection.describe(&options.source.to_string(), attributes.as_deref()).await;
+    let sequel = attributes.as_deref().unwrap_or(LOOSE_COLLATION);
+    let described = connection.describe(&options.source.to_string(), Some(sequel)).await;
     let (described, attributes) = described.map_err(in_analysis)?;
     check_distinct(described.iter().map(|column| column.name.as_str()), settings)?;
     let mut facts = Facts::default();
@@ -74,16 +84,23 @@ pub async fn describe(scope: &Arc<Scope>, options: &ReadOptions) -> Result<Relat
     };
     let mut columns = Vec::with_capacity(described.len());
     let named = options.source.relation_name().is_some();
+    let is_stored = |it: &Described| facts.attributes.get(&it.origin).is_some_and(|a| a.in_table);
+    let unstored = described.iter().filter(|it| !is_stored(it)).map(|it| it.name.clone());
+    let from_keys =
+        grouping::computed_from_keys(&mut connection, &options.source, unstored.collect()).await?;
     for column in described {
-        let mut attribute = facts.attributes.get(&column.origin).copied().unwrap_or_default();
-        // A query may pad a column with NULLs, or repeat its values.
+        let computed =
+            Attribute { loosely_collated: facts.has_loose_collation, ..Attribute::default() };
+        let mut attribute = facts.attributes.get(&column.origin).copied().unwrap_or(computed);
+        attribute.computed_from_key = from_keys.contains(&column.name);
+        // A query may pad a column with NULLs, and repeat or group its values.
         if !named {
-            (attribute.not_null, attribute.index) = Default::default();
+            (attribute.not_null, attribute.index, attribute.in_table) = Default::default();
         }
         let pg = PgType::built_in(&column).or_else(|| facts.types.get(&column.type_oid).cloned());
         columns.push((column, pg.unwrap_or_default(), attribute));
     }
-    let is_table = named && columns.iter().any(|(_, _, attribute)| attribute.in_table);
+    let is_table = columns.iter().any(|(_, _, attribute)| attribute.in_table);
     let unsized_arrays = columns.iter_mut().filter(|(column, pg, attribute)| {
         pg.is_array && attribute.dimensions == 0 && custom(&column.name).is_none()
     });
@@ -144,7 +161,8 @@ impl Facts {
         if !types.is_empty() {
             sql += &format!(
                 "SELECT 't', oid, typname, typtype, typcategory = 'A' AND typelem <> 0, \
-                 (SELECT pg_catalog.json_agg(enumlabel) FROM pg_catalog.pg_enum WHERE enumtypid = t.oid) \
+                 (SELECT pg_catalog.json_agg(enumlabel) FROM pg_catalog.pg_enum WHERE enumtypid = t.oid), \
+                 (SELECT typtype = 'd' AND typdelim = ',' FROM pg_catalog.pg_type WHERE oid = t.typelem) \
                  FROM pg_catalog.pg_type t WHERE oid IN ({})",
                 types.iter().format(", ")
             );
@@ -158,7 +176,9 @@ impl Facts {
     }
 
     fn add(&mut self, row: &Row) -> Option<()> {
-        if cell(row, 0) == Some('a') {
+        if cell(row, 0) == Some('c') {
+            self.has_loose_collation = true;
+        } else if cell(row, 0) == Some('a') {
             let collation = match (cell(row, 5), cell(row, 6)) {
                 (Some('t'), Some('t')) => Collation::Bytewise,
                 (Some('t'), _) => Collation::Deterministic,
@@ -169,6 +189,8 @@ impl Facts {
                 declared_type: cell(row, 4)?,
                 collation,
                 collation_id: cell(row, 7)?,
+                loosely_collated: cell(row, 5) == Some('f'),
+                computed_from_key: false,
                 not_null: cell(row, 8) == Some('t'),
                 in_table: cell(row, 9) == Some('t'),
                 index: match cell(row, 10) {
@@ -182,6 +204,7 @@ impl Facts {
             let labels = cell::<String>(row, 5).and_then(|json| serde_json::from_str(&json).ok());
             let kind = match cell(row, 3)? {
                 'e' => Kind::Enum(labels.unwrap_or_default()),
+                _ if cell(row, 6) == Some('t') && cell(row, 4) == Some('t') => Kind::Domain,
                 _ => Kind::Other,
             };
             let pg = PgType { name: cell(row, 2)?, kind, is_array: cell(row, 4) == Some('t') };

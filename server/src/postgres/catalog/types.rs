@@ -40,6 +40,8 @@ pub enum Kind {
     Timetz,
     Inet,
     Void,
+    /// As an array's element, where commas divide them. PostgreSQL describes any other as its base.
+    Domain,
     /// Read as PostgreSQL prints it.
     #[default]
     Other,
@@ -49,6 +51,15 @@ impl Kind {
     /// Whether it has a collation.
     pub fn is_text(&self) -> bool {
         matches!(self, Self::Text | Self::Varchar(_) | Self::Char(_) | Self::Name)
+    }
+
+    /// Whether values that PostgreSQL holds equal are printed alike, if their collation is
+    /// deterministic. `1.0` equals `1.00`, `-0` equals `0`, and `1 day` equals `24:00:00`.
+    pub fn prints_equals_alike(&self) -> bool {
+        use Kind::*;
+        matches!(self, Text | Varchar(_) | Char(Some(_)) | Name | Uuid | Enum(_) | Bytea | Inet)
+            || matches!(self, Bool | Int2 | Int4 | Int8 | Oid | Bit { .. })
+            || matches!(self, Date | Timestamp | Timestamptz | Time | Json)
     }
 
     pub fn is_integer(&self) -> bool {

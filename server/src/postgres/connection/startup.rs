@@ -44,7 +44,29 @@ impl Connection {
         }
     }
 
+    /// Goes through the names of the machine's zone until PostgreSQL knows one.
     async fn log_in(
+        login: &Arc<Login>,
+        host: &Host,
+        peer: Option<&Peer>,
+        ask_for_tls: bool,
+    ) -> Result<Self> {
+        loop {
+            let zone = login.zone.name();
+            match Self::log_in_once(login, host, peer, ask_for_tls).await {
+                Err(error) if refuses_zone(&error, zone) => {
+                    if !login.zone.replace(zone) {
+                        let advice =
+                            "Start sparkgres with `TZ` set to a zone that PostgreSQL knows.";
+                        return Err(error.map_message(|cause| format!("{cause} {advice}")));
+                    }
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    async fn log_in_once(
         login: &Arc<Login>,
         host: &Host,
         peer: Option<&Peer>,
@@ -89,6 +111,12 @@ impl Connection {
     }
 }
 
+/// PostgreSQL's message has both names in every language. PgBouncer's has neither.
+fn refuses_zone(error: &Error, zone: &str) -> bool {
+    let says = |text| error.message().contains(text);
+    zone != "UTC" && (says("TimeZone") && says(zone) || says("invalid server parameter"))
+}
+
 pub async fn send(
     wire: &mut Wire,
     write: impl FnOnce(&mut BytesMut) -> std::io::Result<()>,
@@ -126,7 +154,7 @@ pub fn settings(login: &Login) -> [(&'static str, &str); 4] {
     [
         ("client_encoding", "UTF8"),
         ("DateStyle", "ISO"),
-        ("TimeZone", "UTC"),
+        ("TimeZone", login.zone.name()),
         ("application_name", login.application_name.as_deref().unwrap_or("sparkgres")),
     ]
 }

@@ -9,6 +9,7 @@ use tokio_postgres::config::ChannelBinding;
 
 use super::address::Address;
 use super::named::Named;
+use super::session_zone::SessionZone;
 use crate::error::{Error, Result};
 
 /// Parameters that bear on security or on which server answers, with the values that ask for
@@ -116,6 +117,7 @@ pub struct Login {
     pub balances_load: bool,
     pub application_name: Option<String>,
     pub search_path: Option<String>,
+    pub zone: SessionZone,
     /// Command-line options for the backend, such as `-c work_mem=9MB`.
     pub backend_options: Option<String>,
     pub read_only: bool,
@@ -162,6 +164,7 @@ impl Login {
             tls: Tls::parse(options)?,
             application_name: owned("ApplicationName").or_else(|| owned("application_name")),
             search_path: owned("currentSchema"),
+            zone: SessionZone::of_machine(),
             backend_options: owned("options"),
             read_only: options.flag("readOnly")?.unwrap_or(false),
             init_statement: owned("sessionInitStatement"),

@@ -4,6 +4,7 @@ mod address;
 mod login;
 mod named;
 mod reach;
+mod session_zone;
 mod url;
 
 use std::sync::Arc;
@@ -16,7 +17,7 @@ pub use self::login::{Keytab, Login, Roots, SslMode, Tls};
 pub use self::named::{Named, invalid};
 pub use self::reach::reach;
 use self::url::Url;
-use super::sql::{FromItem, Ident, RawSql, Select};
+use super::sql::{FromItem, Ident, RawSql, Select, native_sql};
 use super::{Format, ReadRequest};
 use crate::error::{Error, Result};
 use crate::spark::settings::Settings;
@@ -35,6 +36,9 @@ const POSTGRES_OPTIONS: [&str; 7] = [
 /// Options of `format("jdbc")` that choose the rows, which `format("postgres")` must not ignore.
 const JDBC_ONLY: [&str; 6] =
     ["url", "dbtable", "query", "prepareQuery", "lowerBound", "upperBound"];
+/// The options, of reads and writes, that pgjdbc would be given as SQL.
+const SQL_OPTIONS: [&str; 5] =
+    ["dbtable", "query", "prepareQuery", "sessionInitStatement", "createTableOptions"];
 
 /// The partitions that the user asked for.
 #[derive(Debug)]
@@ -122,12 +126,23 @@ impl ReadOptions {
     }
 }
 
+/// Also rewrites the options that are SQL, as pgjdbc does.
 pub fn login(format: Format, options: &mut Named) -> Result<Arc<Login>> {
     let address = match format {
         Format::Jdbc => jdbc_address(options)?,
         Format::Postgres => postgres_address(options)?,
     };
+    for name in SQL_OPTIONS {
+        if let Some(text) = options.get(name) {
+            options.set(name, sql_option(name, text)?);
+        }
+    }
     Login::parse(address, options).map(Arc::new)
+}
+
+fn sql_option(name: &str, text: &str) -> Result<String> {
+    let blame = |cause: &str| format!("The option `{name}` is not valid. {cause}");
+    native_sql(text).map_err(|error| error.map_message(blame))
 }
 
 /// Also lays the URL's parameters over the options, as pgjdbc does.
@@ -148,7 +163,10 @@ fn jdbc_address(options: &mut Named) -> Result<Address> {
 fn jdbc_source(options: &Named) -> Result<FromItem> {
     let sql = |name| options.sql(name).ok_or_else(|| named::missing(name));
     match (options.get("dbtable"), options.get("query")) {
-        (Some(_), None) => sql("dbtable").map(FromItem::Raw),
+        (Some(_), None) => {
+            let text = sql("dbtable")?;
+            Ok(text.with_clauses_as_query().map_or(FromItem::Raw(text), FromItem::Query))
+        }
         (None, Some(_)) => sql("query").map(FromItem::Query),
         (Some(_), Some(_)) => {
             Err(Error::invalid("Give the option `dbtable` or `query`, not both."))
@@ -160,8 +178,8 @@ fn jdbc_source(options: &Named) -> Result<FromItem> {
 fn jdbc_partitioning(options: &Named, predicates: &[String]) -> Result<Partitioning> {
     if !predicates.is_empty() {
         let empty = || Error::invalid("One of the `predicates` is empty.");
-        let predicates = predicates.iter().map(|text| RawSql::new(text).ok_or_else(empty));
-        return predicates.try_collect().map(Partitioning::Predicates);
+        let parse = |text: &String| RawSql::new(&sql_option("predicates", text)?).ok_or_else(empty);
+        return predicates.iter().map(parse).try_collect().map(Partitioning::Predicates);
     }
     let given = ["partitionColumn", "lowerBound", "upperBound"].map(|name| options.get(name));
     match (given.map(|value| value.map(String::from)), options.at_least("numPartitions", 0)?) {

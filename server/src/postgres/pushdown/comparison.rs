@@ -121,8 +121,9 @@ impl Operand {
             return None;
         }
         // LIKE sees the padding of `char(n)`, as Spark does.
-        let subject = match self.is_collated() && self.column.collation >= Collation::Deterministic
-        {
+        let is_exact =
+            self.column.collation >= Collation::Deterministic && !self.column.loosely_grouped;
+        let subject = match self.is_collated() && is_exact {
             true => self.stored(),
             false => self.bytewise(true),
         };

@@ -6,15 +6,18 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, StringArray};
 use bigdecimal::{BigDecimal, RoundingMode, ToPrimitive};
+use itertools::Itertools;
 
 use crate::error::{Class, Error, Result};
 use crate::postgres::catalog::{Column, Heap, Kind, Relation};
 use crate::postgres::options::{Partitioning, invalid};
 use crate::postgres::sql::{Literal, Op, RawSql, Sql};
+use crate::postgres::wall_clock;
 use crate::spark::cast::{Mode, cast_array};
 use crate::spark::settings::Settings;
 use crate::spark::types::Type;
 use crate::spark::value::Value;
+use crate::spark::zone::Zone;
 
 /// Tables smaller than this, 8 MiB, are read whole.
 const LEAST_PAGES: u64 = 1024;
@@ -66,7 +69,7 @@ impl Split {
             Partitioning::Predicates(predicates) => Self::Predicates(predicates.clone()),
             Partitioning::Modulo { column, count } => {
                 let column = find(column, relation, settings)?;
-                let name = Sql::column(&column.name);
+                let name = column.tested(Sql::column(&column.name));
                 let key = match &column.pg.kind {
                     _ if *count == 1 => return Ok(Some(Self::Whole)),
                     kind if column.pg.is_array || !kind.is_number() => {
@@ -238,16 +241,20 @@ fn ranges(
         )));
     }
     let count = limited(count.min(upper.abs_diff(lower).try_into().unwrap_or(usize::MAX)))?;
+    let zoned = column.pg.kind == Kind::Timestamptz;
     let literal = |cut: i128| match ty {
         Type::Long => Some(Literal::Integer(cut)),
         Type::Date => Literal::date(cut.try_into().ok()?),
-        _ => Literal::timestamp(cut.try_into().ok()?, column.pg.kind == Kind::Timestamptz),
+        _ => Literal::timestamp(cut.try_into().ok()?, zoned),
     };
-    let name = Sql::column(&column.name);
+    // The bounds are readings of the machine's clock, and its changes can put their instants out of order.
+    let zone = if zoned { wall_clock::zone() } else { Zone::UTC };
+    let stored = |cut: i128| i64::try_from(cut).map_or(cut, |cut| zone.to_instant(cut).into());
+    let name = column.tested(Sql::column(&column.name));
     Ok(Split::Ranges {
         column: if column.pg.kind == Kind::Oid { name.cast("int8") } else { name },
         // Leaving out a cut that has no literal joins two ranges, and drops no row.
-        cuts: cuts(lower, upper, count).filter_map(literal).collect(),
+        cuts: cuts(lower, upper, count).map(stored).sorted().filter_map(literal).collect(),
     })
 }
 

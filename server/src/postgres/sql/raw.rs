@@ -2,6 +2,10 @@
 
 use std::fmt;
 
+/// The reserved words that end a FROM clause.
+const CLAUSES: &str =
+    "where group having window order limit offset fetch for union intersect except";
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct RawSql(String);
 
@@ -22,6 +26,34 @@ impl RawSql {
         let mut unquoted = self.0.split('"').step_by(2);
         let commented = unquoted.any(|text| text.contains("--") || text.contains("/*"));
         !commented && tokens(&self.0).enumerate().all(fits)
+    }
+
+    /// Its keywords and names, as PostgreSQL folds them.
+    pub fn words(&self) -> Vec<String> {
+        let word = |(_, token): (_, &str)| match token.strip_prefix('"') {
+            Some(quoted) => Some(quoted.strip_suffix('"')?.replace("\"\"", "\"")),
+            None if token.contains('\'') => None,
+            None => token
+                .starts_with(|c: char| c.is_ascii_alphabetic() || c == '_' || !c.is_ascii())
+                .then(|| token.to_ascii_lowercase()),
+        };
+        tokens(&self.0).filter_map(word).collect()
+    }
+
+    /// The query for what follows FROM, if that goes on into clauses that ours could not follow.
+    pub fn with_clauses_as_query(&self) -> Option<Self> {
+        let (mut depth, mut previous) = (0, ["", ""]);
+        let has_clause = tokens(&self.0).any(|(_, token)| {
+            depth += isize::from(token == "(") - isize::from(token == ")");
+            // After a dot that ends no number, a reserved word is a name.
+            let is_name =
+                previous[1] == "." && !previous[0].starts_with(|c: char| c.is_ascii_digit());
+            previous = [previous[1], token];
+            depth == 0
+                && !is_name
+                && CLAUSES.split(' ').any(|word| token.eq_ignore_ascii_case(word))
+        });
+        has_clause.then(|| Self(format!("SELECT * FROM {self}")))
     }
 
     /// Whether this is one query in parentheses, which needs an alias before PostgreSQL 16.
@@ -58,7 +90,7 @@ fn tokens(text: &str) -> impl Iterator<Item = (usize, &str)> {
 }
 
 /// The length of the token that starts `text`, and whether it means anything at a statement's end.
-fn token(text: &[u8]) -> (usize, bool) {
+pub(super) fn token(text: &[u8]) -> (usize, bool) {
     let in_word = |byte: &u8| byte.is_ascii_alphanumeric() || *byte == b'_' || !byte.is_ascii();
     match text {
         [b'-', b'-', ..] => {

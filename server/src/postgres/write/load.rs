@@ -98,23 +98,25 @@ impl<'a> Load<'a> {
         self.columns.iter().zip(&self.encoder.columns).all(|(a, b)| a.type_name == b.type_name)
     }
 
+    /// Converts between instants and readings of the machine's clock, where a column holds the other.
     fn on_wall_clock(&self, batches: Batches) -> Batches {
-        let shifted = self.columns.iter().map(|column| column.is_wall_clock()).collect_vec();
-        if !wall_clock::needs_shift() || !shifted.contains(&true) {
+        let zoned = self.columns.iter().map(|column| column.is_zoned()).collect_vec();
+        if !wall_clock::needs_shift() || zoned.iter().all(Option::is_none) {
             return batches;
         }
-        Box::pin(batches.and_then(move |batch| {
-            let columns = batch.columns().iter().zip(&shifted);
-            let columns =
-                columns.map(
-                    |(array, shift)| {
-                        if *shift { wall_clock::readings(array) } else { array.clone() }
-                    },
-                );
-            std::future::ready(
-                RecordBatch::try_new(batch.schema(), columns.collect()).map_err(Into::into),
-            )
-        }))
+        let convert = move |batch: RecordBatch| -> Result<RecordBatch> {
+            let mut columns = Vec::new();
+            for (array, zoned) in batch.columns().iter().zip(&zoned) {
+                let converted = match zoned {
+                    Some(true) => wall_clock::instants_of(array)?,
+                    Some(false) => wall_clock::readings(array),
+                    None => array.clone(),
+                };
+                columns.push(("", converted));
+            }
+            Ok(RecordBatch::try_from_iter(columns)?)
+        };
+        Box::pin(batches.and_then(move |batch| std::future::ready(convert(batch))))
     }
 
     fn is_direct(&self) -> bool {

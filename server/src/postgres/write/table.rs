@@ -138,9 +138,13 @@ pub fn not_found(name: &str) -> Error {
 }
 
 impl Column {
-    /// Whether it holds a date or time with no zone.
-    pub fn is_wall_clock(&self) -> bool {
-        [Oid::TIMESTAMP, Oid::DATE, Oid::TIME].iter().any(|ty| ty.oid() == self.base_oid)
+    /// Whether it holds instants, or else dates or times with no zone. `None` if it holds neither.
+    pub fn is_zoned(&self) -> Option<bool> {
+        match Oid::from_oid(self.base_oid)? {
+            Oid::TIMESTAMPTZ | Oid::TIMETZ => Some(true),
+            Oid::TIMESTAMP | Oid::DATE | Oid::TIME => Some(false),
+            _ => None,
+        }
     }
 
     pub fn layout(&self) -> Layout {

@@ -1,7 +1,8 @@
 //! One value on its way to a column, and the conversions that INSERT would apply to it.
 //!
 //! Lengths, precisions and the constraints of domains are left to PostgreSQL, which applies them to
-//! COPY as to INSERT. Instants and wall-clock readings convert in UTC, as they do when read.
+//! COPY as to INSERT. Instants and wall-clock readings convert in UTC here; `wall_clock` has
+//! already made up for any other zone.
 
 use std::fmt;
 use std::io::Write;
