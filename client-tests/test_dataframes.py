@@ -61,7 +61,6 @@ def test_a_chain_that_uses_its_column_twice_a_step_can_be_filtered(spark):
         (lambda s: s.range(1).mapInPandas(lambda rows: rows, "id long").collect(), "UDF"),
         (lambda s: s.readStream.format("rate").load().schema, "streaming"),
         (lambda s: s.range(1).checkpoint(), "checkpoints"),
-        (lambda s: s.conf.set("spark.sql.groupByOrdinal", "false"), "groupByOrdinal"),
     ],
 )
 def test_what_is_not_supported_is_named(spark, action, feature):

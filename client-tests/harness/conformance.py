@@ -103,6 +103,9 @@ def vocabulary(
     def legacy() -> None:
         spark.conf.set("spark.sql.ansi.enabled", "false")
 
+    def conf(name: str, value: str = "true") -> None:
+        spark.conf.set(f"spark.sql.{name}", value)
+
     def write(df: DataFrame, mode: str = "error", before: str = "", **options: Any) -> object:
         """Write to table `out`; return its column types and its rows as PostgreSQL prints them."""
         pg.execute("DROP TABLE IF EXISTS out CASCADE")
@@ -126,7 +129,7 @@ def vocabulary(
         "spark": spark, "F": functions, "T": types, "W": Window, "Row": Row, "c": functions.col,
         "dt": datetime, "D": decimal.Decimal, "url": url, "login": login, "read": read, "t": t,
         "q": lambda text, **options: read(query=text, **options), "sql": sql, "printed": printed,
-        "zone": zone, "legacy": legacy, "write": write, "file": file,
+        "zone": zone, "legacy": legacy, "conf": conf, "write": write, "file": file,
     }  # fmt: skip
 
 

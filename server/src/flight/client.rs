@@ -10,6 +10,7 @@ use crate::connect::{Caller, Session, Sessions, aside, cancellation, catch_panic
 use crate::error::{Error, Result};
 use crate::monitor::Query;
 use crate::plan::Job;
+use crate::spark::switch::Switches;
 
 #[derive(Clone, PartialEq)]
 pub struct Identity {
@@ -58,6 +59,11 @@ impl Client {
     pub fn close_session(&self) -> Result<()> {
         self.sessions.close(self.caller()?, false);
         Ok(())
+    }
+
+    /// What the session's settings change in SQL text.
+    pub fn switches(&self) -> Result<Switches> {
+        Ok(self.sessions.existing_or_passing(self.caller()?)?.state.config().switches())
     }
 
     /// The session does not expire while it is held.

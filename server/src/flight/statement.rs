@@ -17,7 +17,7 @@ use crate::plan::{Bound, Effect};
 /// A statement with an effect runs now, and its ticket holds only its result. So it runs exactly
 /// once, whether the ticket is redeemed twice or never.
 pub async fn query(client: &Client, bound: Bound) -> Result<(Schema, TicketStatementQuery)> {
-    let relation = match bound.effect()? {
+    let relation = match bound.effect(client.switches()?)? {
         Effect::Nothing => bound.relation()?,
         effect => carry_out(client, bound, effect).await?.0,
     };
@@ -34,7 +34,7 @@ pub async fn update(client: &Client, bound: Bound) -> Result<u64> {
     if bound.is_empty() {
         return Ok(0);
     }
-    match bound.effect()? {
+    match bound.effect(client.switches()?)? {
         Effect::Nothing => {
             let mut messages = rows::of_relation(client, bound.relation()?);
             while messages.try_next().await?.is_some() {}
@@ -46,7 +46,7 @@ pub async fn update(client: &Client, bound: Bound) -> Result<u64> {
 
 /// Runs nothing. A statement with an effect has no columns, which tells JDBC that it is an update.
 pub async fn schema(client: &Client, bound: &Bound) -> Result<Schema> {
-    match bound.effect()? {
+    match bound.effect(client.switches()?)? {
         Effect::Nothing => describe(client, bound.relation()?).await,
         _ => Ok(Schema::empty()),
     }

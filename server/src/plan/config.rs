@@ -6,6 +6,7 @@ use parking_lot::RwLock;
 
 use crate::error::{Class, Error, Result};
 use crate::spark::settings::{Policy, Rebase, Settings};
+use crate::spark::switch::{Switch, Switches};
 use crate::spark::zone::{Zone, machine_zone};
 
 const ANSI: &str = "spark.sql.ansi.enabled";
@@ -17,6 +18,14 @@ const DATETIME_IN_READ: &str = "spark.sql.parquet.datetimeRebaseModeInRead";
 const DATETIME_IN_WRITE: &str = "spark.sql.parquet.datetimeRebaseModeInWrite";
 const INT96_IN_READ: &str = "spark.sql.parquet.int96RebaseModeInRead";
 const INT96_IN_WRITE: &str = "spark.sql.parquet.int96RebaseModeInWrite";
+const TIME_PARSER: &str = "spark.sql.legacy.timeParserPolicy";
+pub const OUTPUT_TIMESTAMP: &str = "spark.sql.parquet.outputTimestampType";
+pub const STORE_ASSIGNMENT: &str = "spark.sql.storeAssignmentPolicy";
+pub const DEFAULT_CATALOG: &str = "spark.sql.defaultCatalog";
+pub const PIVOT_VALUES: &str = "spark.sql.pivotMaxValues";
+pub const TRANSPOSE_VALUES: &str = "spark.sql.transposeMaxValues";
+pub const RECURSION_LEVELS: &str = "spark.sql.cteRecursionLevelLimit";
+pub const RECURSION_ROWS: &str = "spark.sql.cteRecursionRowLimit";
 
 const BOOLEAN: &[&str] = &["true", "false"];
 const POLICY: &[&str] = &["EXCEPTION", "CORRECTED", "LEGACY"];
@@ -40,30 +49,23 @@ const CHOICES: &[(&str, &str, &[&str])] = &[
     (DATETIME_IN_WRITE, "CORRECTED", POLICY),
     (INT96_IN_READ, "CORRECTED", POLICY),
     (INT96_IN_WRITE, "CORRECTED", POLICY),
+    (TIME_PARSER, "CORRECTED", POLICY),
+    ("spark.sql.legacy.ctePrecedencePolicy", "CORRECTED", POLICY),
+    (OUTPUT_TIMESTAMP, "INT96", &["INT96", "TIMESTAMP_MICROS", "TIMESTAMP_MILLIS"]),
+    (STORE_ASSIGNMENT, "ANSI", &["ANSI", "LEGACY", "STRICT"]),
 ];
 
-/// Settings that change Spark's answers, of which only the default is built. Another value is
-/// refused, since ignoring it would give a result that the user did not ask for.
-const FIXED: &[(&str, &str)] = &[
-    ("spark.sql.ansi.doubleQuotedIdentifiers", "false"),
-    ("spark.sql.decimalOperations.allowPrecisionLoss", "true"),
-    ("spark.sql.groupByAliases", "true"),
-    ("spark.sql.groupByOrdinal", "true"),
-    ("spark.sql.legacy.allowNegativeScaleOfDecimal", "false"),
-    ("spark.sql.legacy.castComplexTypesToString.enabled", "false"),
-    ("spark.sql.legacy.charVarcharAsString", "false"),
-    ("spark.sql.legacy.interval.enabled", "false"),
-    ("spark.sql.legacy.postgres.datetimeMapping.enabled", "false"),
-    ("spark.sql.legacy.statisticalAggregate", "false"),
-    ("spark.sql.legacy.timeParserPolicy", "CORRECTED"),
-    ("spark.sql.orderByOrdinal", "true"),
-    ("spark.sql.parser.escapedStringLiterals", "false"),
-    ("spark.sql.parser.quotedRegexColumnNames", "false"),
-    ("spark.sql.retainGroupColumns", "true"),
-];
+/// Limits that the server reads, which are whole numbers.
+const LIMITS: &[&str] = &[PIVOT_VALUES, TRANSPOSE_VALUES, RECURSION_LEVELS, RECURSION_ROWS];
 
 /// Spark's defaults for the other settings that clients and scripts read.
 const DEFAULTS: &[(&str, &str)] = &[
+    (DEFAULT_CATALOG, "spark_catalog"),
+    (PIVOT_VALUES, "10000"),
+    (RECURSION_LEVELS, "100"),
+    (RECURSION_ROWS, "1000000"),
+    // Spark stops at 500.
+    (TRANSPOSE_VALUES, "10000"),
     ("spark.connect.session.planCompression.defaultAlgorithm", "ZSTD"),
     ("spark.connect.session.planCompression.threshold", "10485760"),
     ("spark.python.sql.dataFrameDebugging.enabled", "true"),
@@ -82,7 +84,6 @@ const DEFAULTS: &[(&str, &str)] = &[
     ("spark.sql.execution.pyspark.binaryAsBytes", "true"),
     ("spark.sql.execution.pythonUDF.arrow.enabled", "true"),
     ("spark.sql.execution.pythonUDTF.arrow.enabled", "true"),
-    ("spark.sql.pivotMaxValues", "10000"),
     ("spark.sql.pyspark.inferNestedDictAsStruct.enabled", "false"),
     ("spark.sql.pyspark.jvmStacktrace.enabled", "false"),
     ("spark.sql.pyspark.legacy.inferArrayTypeFromFirstElement.enabled", "false"),
@@ -91,6 +92,7 @@ const DEFAULTS: &[(&str, &str)] = &[
     ("spark.sql.repl.eagerEval.enabled", "false"),
     ("spark.sql.repl.eagerEval.maxNumRows", "20"),
     ("spark.sql.repl.eagerEval.truncate", "20"),
+    ("spark.sql.retainGroupColumns", "true"),
     ("spark.sql.session.localRelationBatchOfChunksSizeBytes", "1073741824"),
     ("spark.sql.session.localRelationCacheThreshold", "1048576"),
     ("spark.sql.session.localRelationChunkSizeBytes", "16777216"),
@@ -139,6 +141,25 @@ impl Config {
         self.get(key).is_some_and(|set| set.trim().eq_ignore_ascii_case(value))
     }
 
+    /// One of the `LIMITS`. A negative one is no limit.
+    pub fn limit(&self, key: &str) -> usize {
+        let number = self.get(key).and_then(|value| value.trim().parse().ok());
+        number.unwrap_or(i32::MAX as usize)
+    }
+
+    pub fn switches(&self) -> Switches {
+        let values = self.values.read();
+        let changed = Switch::ALL.iter().filter(|(_, key, default)| {
+            values.get(*key).is_some_and(|value| !value.trim().eq_ignore_ascii_case(default))
+        });
+        // As in Spark, these two count only in ANSI mode.
+        let ansi = values.get(ANSI).is_none_or(|value| value.trim().eq_ignore_ascii_case("true"));
+        let counts = |switch: &Switch| {
+            ansi || !matches!(switch, Switch::DoubleQuotedNames | Switch::CommaAfterJoin)
+        };
+        changed.map(|(switch, ..)| *switch).filter(counts).collect()
+    }
+
     fn policy(&self, key: &str) -> Policy {
         let named = Policy::NAMED.iter().find(|(name, _)| self.is(key, name));
         named.map(|(_, policy)| *policy).unwrap_or_default()
@@ -155,6 +176,8 @@ impl Config {
             zone: self.get(TIME_ZONE).unwrap_or_default().trim().parse()?,
             rebase_in_read: rebase(DATETIME_IN_READ, INT96_IN_READ),
             rebase_in_write: rebase(DATETIME_IN_WRITE, INT96_IN_WRITE),
+            time_parser: self.policy(TIME_PARSER),
+            switches: self.switches(),
             ..Settings::default()
         })
     }
@@ -166,7 +189,8 @@ fn default(key: &str) -> Option<String> {
         return Some(machine_zone().to_owned());
     }
     let choices = CHOICES.iter().map(|(key, default, _)| (*key, *default));
-    let mut all = choices.chain(FIXED.iter().chain(DEFAULTS).copied());
+    let switches = Switch::ALL.iter().map(|(_, key, default)| (*key, *default));
+    let mut all = choices.chain(switches).chain(DEFAULTS.iter().copied());
     all.find(|(known, _)| *known == key).map(|(_, default)| default.to_owned())
 }
 
@@ -179,19 +203,19 @@ fn check(key: &str, value: &str) -> Result<()> {
         return invalid("INVALID_CONF_VALUE.TIME_ZONE", "Cannot resolve the given timezone.");
     }
     let name = OLD_NAMES.iter().find(|(_, old)| *old == key).map_or(key, |(new, _)| new);
-    if let Some((_, _, allowed)) = CHOICES.iter().find(|(known, ..)| *known == name)
+    let is_flag = Switch::ALL.iter().any(|(_, own, usual)| *own == key && BOOLEAN.contains(usual));
+    let choices = CHOICES.iter().find(|(known, ..)| *known == name).map(|(.., allowed)| *allowed);
+    if let Some(allowed) = choices.or(is_flag.then_some(BOOLEAN))
         && !allowed.iter().any(|choice| choice.eq_ignore_ascii_case(value))
     {
-        let condition = match *allowed == BOOLEAN {
+        let condition = match allowed == BOOLEAN {
             true => "INVALID_CONF_VALUE.TYPE_MISMATCH",
             false => "INVALID_CONF_VALUE.OUT_OF_RANGE_OF_OPTIONS",
         };
         return invalid(condition, &format!("It should be one of {}.", allowed.join(", ")));
     }
-    match FIXED.iter().find(|(known, _)| *known == key) {
-        Some((_, only)) if !only.eq_ignore_ascii_case(value) => {
-            Err(Error::unsupported(format_args!("{key}={value}; it behaves as with {only}")))
-        }
-        _ => Ok(()),
+    if LIMITS.contains(&key) && value.parse::<i32>().is_err() {
+        return invalid("INVALID_CONF_VALUE.TYPE_MISMATCH", "It should be a whole number.");
     }
+    Ok(())
 }

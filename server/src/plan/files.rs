@@ -65,7 +65,8 @@ impl Resolver<'_> {
         schema: Option<Type>,
     ) -> Result<Frame> {
         let format = Format::named(name).ok_or_else(|| unknown_format(name))?;
-        let options = self.file_options(&source.options);
+        let mut options = self.file_options(&source.options);
+        self.add_format_options(format, &mut options);
         let paths = source.paths.iter().cloned().chain(options.get("path").map(str::to_owned));
         let stated = match schema {
             None => None,
@@ -77,6 +78,7 @@ impl Resolver<'_> {
         self.expect_rows((table.bytes() / BYTES_PER_ROW) as usize);
         let mut frame = self.scan("files", table.fields(), Arc::new(table))?;
         frame.columns.pop();
+        self.check_read(Some(format), &frame.fields())?;
         Ok(frame)
     }
 
@@ -104,6 +106,7 @@ impl Resolver<'_> {
             Stated::Unspecified | Stated::ErrorIfExists => SaveMode::ErrorIfExists,
         };
         let frame = self.relation(required(message.input.as_ref(), "an input")?)?;
+        let frame = self.for_files(format, frame)?;
         let (fields, by, context) =
             (frame.fields(), &message.partitioning_columns, self.file_context(&message.options));
         Write::new(format, path, mode, &fields, by, &options, context)?

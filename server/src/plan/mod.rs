@@ -22,7 +22,9 @@ mod session;
 mod signed_zero;
 mod stage;
 mod subquery;
+mod switched;
 mod uploads;
+mod variables;
 mod write;
 
 pub use catalog::{Bound, Effect, Named};

@@ -11,7 +11,8 @@ pub struct Session {
     pub(super) engine: Arc<Engine>,
     pub(super) views: Views,
     pub(super) cache: Cache,
-    pub(super) namespace: Mutex<Namespace>,
+    /// What `USE` chose.
+    pub(super) namespace: Mutex<Option<Namespace>>,
     pub uploads: Uploads,
     config: Config,
 }

@@ -5,6 +5,7 @@ use datafusion::logical_expr::Expr;
 
 use super::cast::{self, Mode, decimal};
 use super::settings::Settings;
+use super::switch::Switch;
 use super::typed::Typed;
 use super::types::Type::{self, *};
 use super::types::{Field, MAX_PRECISION};
@@ -77,6 +78,10 @@ fn wider_number(a: &Type, b: &Type, settings: &Settings) -> Type {
         }
         (Some((a_precision, a_scale)), Some((b_precision, b_scale))) => {
             let whole = (a_precision - a_scale).max(b_precision - b_scale);
+            if settings.switches.has(Switch::FractionKept) {
+                let scale = a_scale.max(b_scale);
+                return Decimal((whole + scale).min(MAX_PRECISION), scale);
+            }
             let scale = a_scale.max(b_scale).min(MAX_PRECISION - whole);
             Decimal(whole + scale, scale)
         }
@@ -109,6 +114,11 @@ pub fn implicit(from: &Type, to: &Type, settings: &Settings) -> bool {
 pub fn comparable(a: Typed, b: Typed, settings: &Settings) -> Result<Option<(Typed, Typed)>> {
     let common = match (&a.ty, &b.ty) {
         (String, Decimal(..)) | (Decimal(..), String) => Some(Double),
+        (String, Date | Timestamp) | (Date | Timestamp, String)
+            if !settings.ansi && settings.switches.has(Switch::DatesComparedAsText) =>
+        {
+            Some(String)
+        }
         (String, other) | (other, String) if !settings.ansi && *other != Null => {
             (!other.is_nested()).then(|| other.clone())
         }

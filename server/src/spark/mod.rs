@@ -15,6 +15,7 @@ pub mod record;
 pub mod reorder;
 pub mod settings;
 pub mod show;
+pub mod switch;
 pub mod text;
 pub mod typed;
 pub mod types;

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::switch::{Switch, Switches};
 use super::types::Type;
 use super::zone::Zone;
 
@@ -21,6 +22,9 @@ pub struct Settings {
     pub rebase_in_read: Rebase,
     /// `spark.sql.parquet.datetimeRebaseModeInWrite` and `int96RebaseModeInWrite`
     pub rebase_in_write: Rebase,
+    /// `spark.sql.legacy.timeParserPolicy`
+    pub time_parser: Policy,
+    pub switches: Switches,
     /// When the query began, in microseconds since 1970.
     pub now: i64,
     /// For a random function that is given no seed. Each call has its own.
@@ -62,6 +66,11 @@ impl Settings {
         }
     }
 
+    /// What `array()` and `map()` hold.
+    pub fn empty_element_type(&self) -> Type {
+        if self.switches.has(Switch::EmptyCollectionOfStrings) { Type::String } else { Type::Null }
+    }
+
     /// What a plain `TIMESTAMP` means.
     pub fn timestamp_type(&self) -> Type {
         if self.prefer_ntz { Type::TimestampNtz } else { Type::Timestamp }
@@ -78,6 +87,8 @@ impl Default for Settings {
             zone: Zone::UTC,
             rebase_in_read: Rebase::default(),
             rebase_in_write: Rebase::default(),
+            time_parser: Policy::default(),
+            switches: Switches::default(),
             seed: rand::random(),
             now: chrono::Utc::now().timestamp_micros(),
         }

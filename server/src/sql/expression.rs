@@ -53,6 +53,9 @@ pub fn assign_plan_id(relation: &mut pb::Relation) -> i64 {
 impl Parser<'_> {
     /// An expression with an optional alias, or several in parentheses.
     pub fn named_expression(&mut self) -> Result<Expression> {
+        if let Some(pattern) = self.column_pattern()? {
+            return Ok(pattern);
+        }
         let expression = self.expression()?;
         let has_as = self.eat("AS");
         Ok(if self.at("(") {

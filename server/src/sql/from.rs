@@ -10,6 +10,7 @@ use super::names::join_name;
 use super::nodes::{boxed, named_table, read, relation};
 use super::parser::Parser;
 use crate::error::{Error, Result};
+use crate::spark::switch::Switch;
 
 const JOINS: [(&str, JoinType); 13] = [
     ("JOIN", JoinType::Inner),
@@ -31,13 +32,26 @@ const FILE_FORMATS: [&str; 8] =
 const TIME_TRAVEL: [&str; 5] =
     ["VERSION AS OF", "TIMESTAMP AS OF", "SYSTEM_VERSION AS OF", "SYSTEM_TIME AS OF", "FOR"];
 
+/// Whether `a, b JOIN c` gives other rows or columns when it means `a, (b JOIN c)`.
+fn depends_on_grouping(relation: &Relation) -> bool {
+    match &relation.rel_type {
+        Some(RelType::Join(join)) => {
+            matches!(join.join_type(), JoinType::RightOuter | JoinType::FullOuter)
+                || !join.using_columns.is_empty()
+        }
+        other => matches!(other, Some(RelType::NaturalJoin(_))),
+    }
+}
+
 impl Parser<'_> {
     /// What follows `FROM`. A comma binds as tightly as `JOIN` does.
     pub fn sources(&mut self) -> Result<Relation> {
         self.subtree(|parser| {
             parser.eat("LATERAL");
             let mut left = parser.source()?;
+            let mut has_comma = false;
             loop {
+                has_comma |= parser.at(",");
                 left = if parser.eat(",") {
                     let lateral = parser.eat("LATERAL");
                     let join = join_of(left, parser.source()?, JoinType::Cross);
@@ -55,6 +69,9 @@ impl Parser<'_> {
                 } else {
                     return Ok(left);
                 };
+                if has_comma && depends_on_grouping(&left) {
+                    parser.switches.refuse(Switch::CommaAfterJoin, "this join after a comma")?;
+                }
                 parser.grow()?;
             }
         })

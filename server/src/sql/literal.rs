@@ -11,6 +11,7 @@ use super::lexer::{Kind, Token};
 use super::nodes::{literal, node};
 use super::parser::Parser;
 use crate::error::Result;
+use crate::spark::switch::Switch;
 use crate::spark::types::Type;
 
 const INTERVAL_UNITS: [&str; 9] =
@@ -41,10 +42,17 @@ impl Parser<'_> {
                 (float.map(LiteralType::Float), "float")
             }
             "D" => (double().map(LiteralType::Double), "double"),
-            "" if digits.contains('E') => (double().map(LiteralType::Double), "double"),
+            "" if digits.contains('E') && !self.switches.has(Switch::DecimalExponents) => {
+                (double().map(LiteralType::Double), "double")
+            }
             "" if let Ok(n) = digits.parse() => (Some(LiteralType::Integer(n)), "int"),
             "" if let Ok(n) = digits.parse() => (Some(LiteralType::Long(n)), "bigint"),
-            _ => (decimal(digits)?, "decimal"),
+            _ => {
+                if BigDecimal::from_str(digits).is_ok_and(|n| n.fractional_digit_count() < 0) {
+                    self.switches.refuse(Switch::NegativeScale, "a decimal of negative scale")?;
+                }
+                (decimal(digits)?, "decimal")
+            }
         };
         value.map(literal).ok_or_else(|| {
             let message = format!("Numeric literal {digits} is outside the valid range for {ty}.");
@@ -68,7 +76,10 @@ impl Parser<'_> {
         let written = self.advance().text;
         let inner = &written[1..written.len() - 1];
         Ok(match written.chars().next() {
-            Some(quote @ ('\'' | '"')) => unescape(inner, quote),
+            Some('\'' | '"') if self.switches.has(Switch::RawStrings) => inner.to_owned(),
+            Some(quote @ ('\'' | '"')) => {
+                unescape(inner, quote, self.switches.has(Switch::NoDoubledQuotes))
+            }
             _ => inner[1..].to_owned(),
         })
     }
@@ -172,12 +183,15 @@ fn unhex(text: &str) -> Option<Vec<u8>> {
 }
 
 /// Works in UTF-16, because two `\u` escapes may be the halves of one character.
-fn unescape(inner: &str, quote: char) -> String {
+fn unescape(inner: &str, quote: char, ends_at_quote: bool) -> String {
     let mut units = Vec::with_capacity(inner.len());
     let mut chars = inner.chars();
     while let Some(mut c) = chars.next() {
         if c == quote {
             chars.next();
+            if ends_at_quote {
+                continue;
+            }
         } else if c == '\\' {
             if let Some((code, rest)) = numeric_escape(chars.as_str()) {
                 chars = rest.chars();

@@ -25,6 +25,7 @@ mod window;
 use sparkgres_proto as pb;
 
 use crate::error::Result;
+use crate::spark::switch::Switches;
 use crate::spark::types::Type;
 use parser::Parser;
 pub use statement::Statement;
@@ -58,14 +59,14 @@ pub fn parse_name(text: &str) -> Result<Vec<String>> {
 }
 
 /// What may stand as one item of a SELECT list.
-pub fn parse_expression(text: &str) -> Result<Parsed> {
-    Parser::whole(text, |parser| {
+pub fn parse_expression(text: &str, switches: Switches) -> Result<Parsed> {
+    Parser::whole_under(text, switches, |parser| {
         let expression = parser.named_expression()?;
         Ok(Parsed { expression, subqueries: std::mem::take(&mut parser.subqueries) })
     })
 }
 
-pub fn parse_statement(message: &pb::Sql) -> Result<Statement> {
+pub fn parse_statement(message: &pb::Sql, switches: Switches) -> Result<Statement> {
     use pb::expression::literal::LiteralType;
     use pb::parameter::Key;
     let named =
@@ -78,7 +79,7 @@ pub fn parse_statement(message: &pb::Sql) -> Result<Statement> {
         let LiteralType::String(text) = literal.literal_type.as_ref()? else { return None };
         Some((key, text.clone()))
     });
-    Parser::whole(&message.query, |parser| {
+    Parser::whole_under(&message.query, switches, |parser| {
         parser.strings = strings.collect();
         let statement = parser.statement()?;
         while parser.eat(";") {}

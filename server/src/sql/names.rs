@@ -2,13 +2,15 @@
 
 use itertools::Itertools;
 
-use sparkgres_proto::Parameter;
 use sparkgres_proto::expression::literal::LiteralType;
-use sparkgres_proto::expression::{ExprType, Literal};
+use sparkgres_proto::expression::{ExprType, Literal, UnresolvedRegex};
+use sparkgres_proto::{Expression, Parameter};
 
 use super::lexer::Kind;
+use super::nodes::node;
 use super::parser::Parser;
 use crate::error::{Error, Result};
+use crate::spark::switch::Switch;
 
 /// Words that open the next clause, and so are no alias unless nothing follows them.
 const CLAUSES: &str = "FROM WHERE GROUP HAVING QUALIFY WINDOW ORDER SORT CLUSTER DISTRIBUTE LIMIT \
@@ -28,11 +30,33 @@ impl Parser<'_> {
                 let message = "A name with letters outside ASCII must be in backticks.";
                 return Err(self.error(self.position, "INVALID_IDENTIFIER", message));
             }
-            Kind::Quoted => token.text[1..token.text.len() - 1].replace("``", "`"),
+            Kind::Quoted => {
+                let quote = &token.text[..1];
+                token.text[1..token.text.len() - 1].replace(&quote.repeat(2), quote)
+            }
             _ => return Err(self.expected("a name")),
         };
         self.advance();
         Ok(name)
+    }
+
+    /// A whole item of a select list such as `` t.`a.*` ``, if the session takes it as a pattern.
+    pub fn column_pattern(&mut self) -> Result<Option<Expression>> {
+        let at = if self.peek().is_name() && self.ahead(1).is(".") { 2 } else { 0 };
+        let (token, next) = (self.ahead(at), self.ahead(at + 1));
+        if !self.switches.has(Switch::RegexColumns)
+            || token.kind != Kind::Quoted
+            || !(next.ends_item() || next.is("FROM"))
+            || token.text.chars().all(|c| c.is_alphanumeric() || "_`\"".contains(c))
+        {
+            return Ok(None);
+        }
+        let mut qualifier = String::new();
+        if at > 0 {
+            qualifier = self.name()? + self.advance().text;
+        }
+        let col_name = format!("{qualifier}`{}`", self.name()?);
+        Ok(Some(node(ExprType::UnresolvedRegex(UnresolvedRegex { col_name, plan_id: None }))))
     }
 
     /// A name where no minus can follow, so that a hyphen shows missing backticks.

@@ -7,6 +7,7 @@ use sparkgres_proto as pb;
 
 use super::lexer::{Kind, Token, tokenize};
 use crate::error::{Class, Error, Result};
+use crate::spark::switch::{Switch, Switches};
 
 /// Bounds the height of the message tree, which later passes walk by recursion.
 pub const MAX_DEPTH: usize = 1000;
@@ -17,6 +18,7 @@ const CONTEXT: usize = 60;
 
 pub struct Parser<'a> {
     pub source: &'a str,
+    pub switches: Switches,
     tokens: Vec<Token<'a>>,
     /// The index of the next token.
     pub position: usize,
@@ -37,7 +39,16 @@ pub struct Parser<'a> {
 impl<'a> Parser<'a> {
     /// Applies a rule that must use up the text.
     pub fn whole<T>(source: &'a str, rule: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        let mut parser = Self::new(source);
+        Self::whole_under(source, Switches::default(), rule)
+    }
+
+    /// The same, for text that the session's settings bear on.
+    pub fn whole_under<T>(
+        source: &'a str,
+        switches: Switches,
+        rule: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        let mut parser = Self::new(source, switches);
         match parser.tokens.last() {
             None => {
                 let message = "Syntax error, unexpected empty statement.";
@@ -57,8 +68,13 @@ impl<'a> Parser<'a> {
         }
     }
 
-    fn new(source: &'a str) -> Self {
-        let tokens = tokenize(source);
+    fn new(source: &'a str, switches: Switches) -> Self {
+        let mut tokens = tokenize(source);
+        if switches.has(Switch::DoubleQuotedNames) {
+            let names =
+                tokens.iter_mut().filter(|t| t.kind == Kind::Text && t.text.starts_with('"'));
+            names.for_each(|token| token.kind = Kind::Quoted);
+        }
         let (mut open, mut closers, mut markers) = (Vec::new(), HashMap::new(), Vec::new());
         for (index, token) in tokens.iter().enumerate() {
             match token.text {
@@ -70,6 +86,7 @@ impl<'a> Parser<'a> {
         }
         Self {
             source,
+            switches,
             tokens,
             position: 0,
             closers,

@@ -11,6 +11,7 @@ use super::nodes::{balance, boxed, members, named_table, relation, slice, star};
 use super::parser::{MAX_DEPTH, Parser};
 use super::window::sort_key;
 use crate::error::{Error, Result};
+use crate::spark::switch::Switch;
 
 /// Types widen pair by pair from the left, so only a longer run of unions is regrouped.
 const LONGEST_UNION_CHAIN: usize = 32;
@@ -106,6 +107,11 @@ impl Parser<'_> {
                 let all = self.keeps_duplicates();
                 left = combine(SetOpType::Except, all, left, self.subtree(Self::intersections)?);
                 self.grow()?;
+            } else if self.eat("INTERSECT") {
+                // An operand leaves it over only when all three operators bind equally.
+                let all = self.keeps_duplicates();
+                left = combine(SetOpType::Intersect, all, left, self.subtree(Self::intersections)?);
+                self.grow()?;
             } else if self.eat("UNION") {
                 left = self.union_run(left)?;
             } else {
@@ -132,7 +138,7 @@ impl Parser<'_> {
 
     fn intersections(&mut self) -> Result<Relation> {
         let mut left = self.query_primary()?;
-        while self.eat("INTERSECT") {
+        while !self.switches.has(Switch::SetOperatorsInOrder) && self.eat("INTERSECT") {
             let all = self.keeps_duplicates();
             left = combine(SetOpType::Intersect, all, left, self.subtree(Self::query_primary)?);
             self.grow()?;
@@ -174,6 +180,9 @@ impl Parser<'_> {
         self.select_start = Some(self.position);
         let distinct = self.quantifier() == Some(true);
         let items = self.list(Self::named_expression)?;
+        if !items.iter().all(has_own_name) {
+            self.switches.refuse(Switch::NamesFromText, "an expression with no alias")?;
+        }
         if self.at("USING") || self.at("FORMAT DELIMITED") {
             return Err(Error::unsupported("SELECT TRANSFORM"));
         }
@@ -190,6 +199,9 @@ impl Parser<'_> {
         select.condition = self.clause("WHERE", Self::expression)?;
         select.grouping = self.clause("GROUP BY", Self::grouping)?;
         select.having = self.clause("HAVING", Self::expression)?;
+        if select.having.is_some() && select.grouping.is_none() {
+            self.switches.refuse(Switch::HavingAsWhere, "HAVING without GROUP BY")?;
+        }
         self.window_clause()?;
         select.qualify = self.clause("QUALIFY", Self::expression)?;
         Ok(relation(RelType::Select(Box::new(select))))
@@ -233,6 +245,20 @@ fn opens_query(word: Token, next: Token) -> bool {
     } else {
         word.is_any(&["WITH", "TABLE", "FROM"]) && next.is_name() && !next.is("NOT")
     }
+}
+
+fn has_own_name(item: &Expression) -> bool {
+    use ExprType::*;
+    matches!(
+        item.expr_type,
+        Some(
+            Alias(_)
+                | UnresolvedAttribute(_)
+                | UnresolvedStar(_)
+                | StarExcept(_)
+                | UnresolvedRegex(_)
+        )
+    )
 }
 
 /// After a stray comma, `FROM t` reads as a column named `from` with an alias.

@@ -11,11 +11,11 @@ use crate::error::Error;
 use crate::spark::types::Type;
 
 fn statement(text: &str) -> Result<Statement> {
-    parse_statement(&pb::Sql { query: text.to_owned(), ..Default::default() })
+    parse_statement(&pb::Sql { query: text.to_owned(), ..Default::default() }, Switches::default())
 }
 
 fn expression(text: &str) -> pb::Expression {
-    parse_expression(text).unwrap().expression
+    parse_expression(text, Switches::default()).unwrap().expression
 }
 
 fn query(text: &str) -> pb::Relation {
@@ -163,7 +163,7 @@ proptest! {
         )
     ) {
         let text: String = pieces.iter().flat_map(|(piece, gap)| [piece, gap.as_str()]).collect();
-        let errors = [statement(&text).err(), parse_expression(&text).err()];
+        let errors = [statement(&text).err(), parse_expression(&text, Switches::default()).err()];
         for error in errors.iter().flatten() {
             prop_assert!(error.condition().is_some(), "{text}: {error}");
         }

@@ -16,6 +16,7 @@ use crate::plan::expression::{Names, literal};
 use crate::plan::frame::Frame;
 use crate::plan::resolver::Resolver;
 use crate::spark::import;
+use crate::spark::switch::Switches;
 use crate::spark::types::Field;
 use crate::spark::value::Value;
 use crate::sql::{Statement, count_markers, parse_statement};
@@ -64,8 +65,8 @@ impl Bound {
         self.rows == 0
     }
 
-    pub fn effect(&self) -> Result<Effect> {
-        Ok(match parse_statement(&self.message(0)?)? {
+    pub fn effect(&self, switches: Switches) -> Result<Effect> {
+        Ok(match parse_statement(&self.message(0)?, switches)? {
             Statement::Query(_)
             | Statement::Describe(_)
             | Statement::Explain { .. }
@@ -160,8 +161,7 @@ impl Resolver<'_> {
             return Err(Error::unsupported(feature));
         };
         // A parameter in IDENTIFIER() is read with the text, and so may differ from row to row.
-        let has_fixed_names =
-            parse_statement(&Bound::plain(bound.text.clone()).message(0)?).is_ok();
+        let has_fixed_names = self.parse(&Bound::plain(bound.text.clone()).message(0)?).is_ok();
         let frame = match &query.rel_type {
             Some(RelType::InlineTable(values)) if values.rows.len() == 1 && has_fixed_names => {
                 self.values_for_each(&values.rows[0], bound)?
@@ -188,7 +188,7 @@ impl Resolver<'_> {
     }
 
     fn query_for_each(&self, target: &[String], bound: &Bound) -> Result<Frame> {
-        let frame = |message: &pb::Sql| match parse_statement(message)? {
+        let frame = |message: &pb::Sql| match self.parse(message)? {
             Statement::Insert { table, query, .. } if table == target => {
                 self.within(self.with_parameters(message)?, || self.relation(&query))
             }

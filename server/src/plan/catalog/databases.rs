@@ -8,6 +8,7 @@ use itertools::Itertools;
 use super::views::{GLOBAL, not_found};
 use crate::access::{CONNECTION, Options};
 use crate::error::{Error, Result};
+use crate::plan::config::DEFAULT_CATALOG;
 use crate::plan::expression::names::quote;
 use crate::plan::resolver::Resolver;
 use crate::postgres::{Format, Listed, Listing};
@@ -61,7 +62,16 @@ impl Resolver<'_> {
     /// Where short names are looked for. In a view, that is where the view was made.
     pub(super) fn current(&self) -> Namespace {
         let of_view = self.environment.borrow().namespace.clone();
-        of_view.unwrap_or_else(|| self.session.namespace.lock().clone())
+        of_view.or_else(|| self.session.namespace.lock().clone()).unwrap_or_else(|| {
+            let name = self.session.config().get(DEFAULT_CATALOG).unwrap_or_default();
+            self.named_catalog(name.trim()).unwrap_or_default()
+        })
+    }
+
+    /// Where a named database starts.
+    fn named_catalog(&self, name: &str) -> Option<Namespace> {
+        let catalog = self.session.engine.access.named.find(name)?.into();
+        Some(Namespace::Postgres(Schema { catalog, name: DEFAULT_SCHEMA.into() }))
     }
 
     /// Corrects the result of a function that tells the current catalog or schema. Functions see
@@ -82,11 +92,8 @@ impl Resolver<'_> {
     /// The catalog that a name begins with, or else the current one, and the rest of the name.
     fn split_catalog<'n>(&self, name: &'n [String]) -> (Namespace, &'n [String]) {
         let Some((first, rest)) = name.split_first() else { return (self.current(), name) };
-        match self.session.engine.access.named.find(first) {
-            Some(catalog) => {
-                let schema = Schema { catalog: catalog.into(), name: DEFAULT_SCHEMA.into() };
-                (Namespace::Postgres(schema), rest)
-            }
+        match self.named_catalog(first) {
+            Some(namespace) => (namespace, rest),
             None if first.eq_ignore_ascii_case(CATALOG) => (Namespace::Default, rest),
             None => (self.current(), name),
         }
@@ -135,7 +142,7 @@ impl Resolver<'_> {
             let message = format!("{GLOBAL} cannot be the current schema. Write {GLOBAL}.view.");
             return Err(Error::plain(crate::error::Class::Analysis, message));
         }
-        *self.session.namespace.lock() = namespace;
+        *self.session.namespace.lock() = Some(namespace);
         Ok(())
     }
 

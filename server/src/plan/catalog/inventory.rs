@@ -21,7 +21,7 @@ impl Job {
 
     /// The catalog and the schema in which short names are looked for.
     pub fn namespace(&self) -> (String, String) {
-        let namespace = self.session.namespace.lock();
+        let namespace = Resolver::new(self, false).current();
         (namespace.names().0.into(), namespace.names().1.into())
     }
 

@@ -1,5 +1,6 @@
 //! `spark.sql`: binds parameters, and resolves a query or carries out a statement.
 
+use std::borrow::Cow;
 use std::rc::Rc;
 
 use arrow::ipc::writer::StreamWriter;
@@ -17,6 +18,7 @@ use crate::plan::expression::Names;
 use crate::plan::frame::Frame;
 use crate::plan::relation;
 use crate::plan::resolver::Resolver;
+use crate::spark::switch::Switch;
 use crate::spark::types::Field;
 use crate::spark::value::{self, Value};
 use crate::sql::{Statement, parse_statement};
@@ -51,7 +53,12 @@ impl Resolver<'_> {
 
     pub(super) fn parse(&self, message: &pb::Sql) -> Result<Statement> {
         let text = &message.query;
-        let statement = parse_statement(message)?;
+        let statement = match self.substituted(text)? {
+            Cow::Borrowed(_) => parse_statement(message, self.settings.switches)?,
+            Cow::Owned(query) => {
+                parse_statement(&pb::Sql { query, ..message.clone() }, self.settings.switches)?
+            }
+        };
         if matches!(statement, Statement::Query(_) | Statement::Insert { .. }) {
             self.job.spark_sql.get_or_init(|| text.to_owned());
         }
@@ -87,6 +94,7 @@ impl Resolver<'_> {
         let check = |query: &pb::Relation| {
             unrun.within(self.environment.borrow().clone(), || unrun.relation(query))
         };
+        let is_old = self.settings.switches.has(Switch::OldListings);
         match statement {
             Statement::Query(query) => return self.relation(&query),
             Statement::Describe(query) => {
@@ -107,15 +115,17 @@ impl Resolver<'_> {
                     vec![namespace.into(), entry.name().into(), entry.is_temporary().into()]
                 });
                 let name = if views { "viewName" } else { "tableName" };
+                let first = if is_old && !views { "database" } else { "namespace" };
                 let schema = format!(
-                    "namespace STRING NOT NULL, {name} STRING NOT NULL, isTemporary BOOLEAN NOT NULL"
+                    "{first} STRING NOT NULL, {name} STRING NOT NULL, isTemporary BOOLEAN NOT NULL"
                 );
                 return self.listing(&schema, rows);
             }
             Statement::ShowDatabases { catalog, pattern } => {
                 let names = self.schemas_in(&catalog)?.1.into_iter().map(|schema| schema.name);
                 let rows = names.filter(|name| matches(&pattern, name)).map(|n| vec![n.into()]);
-                return self.listing("namespace STRING NOT NULL", rows);
+                let name = if is_old { "databaseName" } else { "namespace" };
+                return self.listing(&format!("{name} STRING NOT NULL"), rows);
             }
             Statement::ShowCatalogs { pattern } => {
                 let names = self.catalog_names().filter(|name| matches(&pattern, name));
@@ -174,6 +184,7 @@ impl Resolver<'_> {
 
     fn set(&self, key: Option<String>, value: Option<String>) -> Result<Frame> {
         let config = self.session.config();
+        let key = key.map(|key| key.strip_prefix("hivevar:").unwrap_or(&key).to_owned());
         if let (Some(key), Some(value)) = (&key, value) {
             config.set(key, value)?;
         }

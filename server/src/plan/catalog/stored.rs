@@ -101,6 +101,7 @@ impl Resolver<'_> {
             return Err(Error::unsupported("inserting into a temporary view"));
         }
         let (table, _) = self.existing_table(name)?;
+        self.check_insert(name, columns, &frame)?;
         let mode = if overwrite { SaveMode::Overwrite } else { SaveMode::Append };
         if columns.is_empty() {
             return self.store(frame, &table, options, mode, Matching::ByPosition);

@@ -16,14 +16,13 @@ use super::Namespace;
 use super::views::{GLOBAL, ViewMap};
 use crate::access::Options;
 use crate::error::{Error, Result};
+use crate::plan::config::{RECURSION_LEVELS, RECURSION_ROWS};
 use crate::plan::frame::Frame;
 use crate::plan::resolver::{Resolver, required};
+use crate::spark::switch::Switch;
 use crate::spark::typed::Typed;
 use crate::spark::types::Field;
 use crate::spark::value::Value;
-
-const MAX_RECURSION_LEVELS: usize = 100;
-const MAX_RECURSION_ROWS: usize = 1_000_000;
 
 /// The names that the text around a relation gives it.
 #[derive(Clone, Default)]
@@ -92,6 +91,14 @@ impl Resolver<'_> {
     }
 
     pub fn with(&self, message: &pb::With) -> Result<Frame> {
+        let is_taken = |table: &pb::with::Table| {
+            let outer = &self.environment.borrow().tables;
+            outer.iter().any(|outer| self.settings.same_name(&outer.0, &table.name))
+        };
+        if message.tables.iter().any(is_taken) {
+            let what = "a WITH clause that reuses the name of an outer one";
+            self.settings.switches.refuse(Switch::CtePrecedence, what)?;
+        }
         self.with_tables(message.tables.iter().cloned(), message.recursive, || {
             self.input(&message.body)
         })
@@ -215,21 +222,20 @@ impl Resolver<'_> {
         as_anchor(round(Vec::new())?)?;
         let (mut all, mut rows) =
             (Vec::new(), if self.runs { self.collect(anchor)? } else { Vec::new() });
-        for _ in 0..=MAX_RECURSION_LEVELS {
+        let [most_levels, most_rows] =
+            [RECURSION_LEVELS, RECURSION_ROWS].map(|key| self.session.config().limit(key));
+        for _ in 0..=most_levels {
             if rows.is_empty() {
                 return self.rows(fields, &all);
             }
             all.extend(rows.iter().cloned());
-            if all.len() > MAX_RECURSION_ROWS {
-                let message =
-                    format!("The recursive query gives more than {MAX_RECURSION_ROWS} rows.");
+            if all.len() > most_rows {
+                let message = format!("The recursive query gives more than {most_rows} rows.");
                 return Err(Error::runtime("RECURSION_ROW_LIMIT_EXCEEDED", message));
             }
-            rows = self
-                .collect(as_anchor(round(rows)?)?.slice(0, Some(MAX_RECURSION_ROWS as i64 + 1))?)?;
+            rows = self.collect(as_anchor(round(rows)?)?.slice(0, Some(most_rows as i64 + 1))?)?;
         }
-        let message =
-            format!("The recursive query has not ended after {MAX_RECURSION_LEVELS} levels.");
+        let message = format!("The recursive query has not ended after {most_levels} levels.");
         Err(Error::runtime("RECURSION_LEVEL_LIMIT_EXCEEDED", message))
     }
 }

@@ -90,6 +90,7 @@ impl Resolver<'_> {
         };
         let mut values = self.arguments(&name, arguments, names)?;
         padding::pad(&name, &mut values, |expr| self.char_width(expr, names.frame))?;
+        self.add_function_options(&name, &mut values)?;
         let settings = Settings { seed: self.seeds.borrow_mut().random(), ..*self.settings };
         let mut call = Call::new(&name, values, &settings);
         call.distinct = distinct;

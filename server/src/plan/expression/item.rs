@@ -13,6 +13,7 @@ use crate::plan::resolver::{Resolver, required};
 use crate::spark::extract;
 use crate::spark::functions::{JavaRegex, Kind};
 use crate::spark::kernel::Kernel;
+use crate::spark::switch::Switch;
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
 use crate::spark::value::Value;
@@ -51,7 +52,9 @@ impl Resolver<'_> {
         let (mut items, mut aliases) = (Vec::new(), Vec::new());
         for expression in expressions {
             let more = self.item(expression, Names { aliases: &aliases, ..names })?;
-            aliases.extend(more.iter().filter(|i| i.source.is_none()).map(|i| i.value.clone()));
+            if !self.settings.switches.has(Switch::NoLateralAliases) {
+                aliases.extend(more.iter().filter(|i| i.source.is_none()).map(|i| i.value.clone()));
+            }
             items.extend(more);
         }
         Ok(items)

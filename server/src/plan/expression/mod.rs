@@ -11,6 +11,7 @@ use datafusion::logical_expr::{Expr, SortExpr};
 pub use item::{Item, rename_all};
 pub use names::Names;
 use sparkgres_proto as pb;
+use sparkgres_proto::data_type::Kind;
 use sparkgres_proto::expression::cast::{CastToType, EvalMode};
 use sparkgres_proto::expression::sort_order::{NullOrdering, SortDirection};
 use sparkgres_proto::expression::{self as ex, ExprType};
@@ -18,6 +19,7 @@ use sparkgres_proto::expression::{self as ex, ExprType};
 use super::resolver::{Resolver, required};
 use crate::error::{Error, Result};
 use crate::spark::cast::{Mode, cast};
+use crate::spark::switch::Switch;
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
 use crate::spark::value::Value;
@@ -141,7 +143,7 @@ impl Resolver<'_> {
         text: &str,
         resolve: impl FnOnce(&pb::Expression) -> Result<T>,
     ) -> Result<T> {
-        let parsed = sql::parse_expression(text)?;
+        let parsed = sql::parse_expression(&self.substituted(text)?, self.settings.switches)?;
         self.add_references(parsed.subqueries);
         resolve(&parsed.expression)
     }
@@ -175,10 +177,14 @@ impl Resolver<'_> {
     }
 
     fn explicit_cast(&self, message: &ex::Cast, value: Typed) -> Result<Typed> {
-        let ty = match required(message.cast_to_type.as_ref(), "a cast's type")? {
-            CastToType::Type(ty) => Type::from_proto(ty)?,
-            CastToType::TypeStr(text) => Type::from_proto(&sql::parse_type(text)?)?,
+        let stated = match required(message.cast_to_type.as_ref(), "a cast's type")? {
+            CastToType::Type(ty) => ty,
+            CastToType::TypeStr(text) => &sql::parse_type(text)?,
         };
+        if matches!(stated.kind, Some(Kind::Char(_) | Kind::VarChar(_))) {
+            self.settings.switches.refuse(Switch::CharTypesKept, "a cast to CHAR or VARCHAR")?;
+        }
+        let ty = Type::from_proto(stated)?;
         let (keyword, mode) = match message.eval_mode() {
             EvalMode::Unspecified => ("CAST", Mode::of(self.settings)),
             EvalMode::Legacy => ("CAST", Mode::Legacy),

@@ -10,6 +10,7 @@ use crate::error::{Error, Result};
 use crate::plan::frame::{Column, Frame};
 use crate::plan::lineage::{self, Lineage};
 use crate::plan::resolver::Resolver;
+use crate::spark::switch::Switch;
 use crate::spark::typed::Typed;
 use crate::spark::{extract, padding};
 
@@ -119,6 +120,9 @@ impl Resolver<'_> {
     /// The `n` of the `CHAR(n)` column that the expression is, wherever that is in scope.
     pub fn char_width(&self, expr: &Expr, frame: &Frame) -> Option<usize> {
         let (Expr::Column(own) | Expr::OuterReferenceColumn(_, own)) = expr else { return None };
+        if self.settings.switches.has(Switch::CharAsString) {
+            return None;
+        }
         let outer = self.outer.borrow();
         let earlier =
             frame.lineage.iter().flat_map(|input| input.ancestors()).flat_map(|node| &node.columns);

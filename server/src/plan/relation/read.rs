@@ -65,6 +65,7 @@ impl Resolver<'_> {
         let predicates = source.predicates.clone();
         let request = ReadRequest { format, options, predicates, schema };
         let table = self.wait(postgres::open(&self.job.scope, request))?;
+        self.check_read(None, &table.fields)?;
         self.expect_large_input();
         let frame = self.scan("postgres", table.fields, table.provider)?;
         let outputs =

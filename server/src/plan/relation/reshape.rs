@@ -8,6 +8,7 @@ use sparkgres_proto::expression::ExprType;
 use super::aggregate::{Grouping, is_aggregate};
 use super::block::{Block, unnest};
 use crate::error::{Error, Result};
+use crate::plan::config::{PIVOT_VALUES, TRANSPOSE_VALUES};
 use crate::plan::expression::{Item, Names, SortKey, literal, names};
 use crate::plan::frame::{Column, Frame, contains};
 use crate::plan::resolver::{Resolver, required};
@@ -16,9 +17,6 @@ use crate::spark::typed::Typed;
 use crate::spark::types::{Field, Type};
 use crate::spark::value::Value;
 use crate::spark::{coercion, reorder, text};
-
-/// The most columns that a pivot or transpose makes from values in the data.
-const MAX_VALUES: usize = 10_000;
 
 impl Resolver<'_> {
     pub(super) fn pivot(&self, message: &pb::Aggregate) -> Result<Frame> {
@@ -77,11 +75,11 @@ impl Resolver<'_> {
         let order = vec![SortKey { value: column.clone(), ascending: true, nulls_first: true }];
         let block =
             Block { items: vec![column.clone().into()], distinct: true, order, ..Block::default() };
-        let rows =
-            self.collect(self.block(frame, block)?.slice(0, Some(MAX_VALUES as i64 + 1))?)?;
-        if rows.len() > MAX_VALUES {
+        let most = self.session.config().limit(PIVOT_VALUES);
+        let rows = self.collect(self.block(frame, block)?.slice(0, Some(most as i64 + 1))?)?;
+        if rows.len() > most {
             let message = format!(
-                "The column {} has more than {MAX_VALUES} distinct values to pivot on.",
+                "The column {} has more than {most} distinct values to pivot on. See {PIVOT_VALUES}.",
                 column.name
             );
             return Err(Error::plain(crate::error::Class::Analysis, message));
@@ -186,7 +184,9 @@ impl Resolver<'_> {
             (Some(stated), _) => self.expression(stated, Names::of(&frame))?,
             (None, Some(first)) => first.typed(),
             (None, None) => {
-                return Err(Error::invalid("A DataFrame with no columns cannot be transposed."));
+                return Err(Error::invalid(
+                    "A DataFrame with no columns cannot be transposed. See {TRANSPOSE_VALUES}.",
+                ));
             }
         };
         let rest = frame.columns.iter().filter(|c| c.expr() != index.expr).cloned().collect_vec();
@@ -201,9 +201,10 @@ impl Resolver<'_> {
         let frame = frame.filter(index.expr.clone().is_not_null())?;
         let order = vec![SortKey { value: index, ascending: true, nulls_first: true }];
         let sorted = self.block(frame, Block { items, order, ..Block::default() })?;
-        let rows = self.collect(sorted.slice(0, Some(MAX_VALUES as i64 + 1))?)?;
-        if rows.len() > MAX_VALUES {
-            let message = format!("More than {MAX_VALUES} rows cannot be transposed.");
+        let most = self.session.config().limit(TRANSPOSE_VALUES);
+        let rows = self.collect(sorted.slice(0, Some(most as i64 + 1))?)?;
+        if rows.len() > most {
+            let message = format!("More than {most} rows cannot be transposed.");
             return Err(Error::analysis("TRANSPOSE_EXCEED_ROW_LIMIT", message));
         }
         let mut fields = vec![Field::new("key", Type::String, false)];

@@ -12,6 +12,7 @@ use crate::error::{Error, Result};
 use crate::plan::expression::{self, Item, Names, SortKey, operand};
 use crate::plan::frame::{Frame, contains};
 use crate::plan::resolver::{Resolver, required};
+use crate::spark::switch::Switch;
 use crate::spark::typed::Typed;
 use crate::spark::types::Field;
 use crate::spark::value::Value;
@@ -53,7 +54,12 @@ impl Resolver<'_> {
     }
 
     fn grouping(&self, message: &pb::select::Grouping, names: Names) -> Result<Grouping> {
-        let key = |key: &pb::Expression| match ordinal(key) {
+        let switches = self.settings.switches;
+        if matches!(&message.sets[..], [only] if only.grouping_set.is_empty()) {
+            switches.refuse(Switch::NoGrandTotalOfNothing, "GROUPING SETS (())")?;
+        }
+        let has_ordinals = !switches.has(Switch::NoGroupByOrdinal);
+        let key = |key: &pb::Expression| match ordinal(key).filter(|_| has_ordinals) {
             Some(position) => match at(names.aliases, position, "GROUP_BY_POS_OUT_OF_RANGE")? {
                 item if contains(&item.expr, is_aggregate) => {
                     let message =
@@ -62,6 +68,9 @@ impl Resolver<'_> {
                 }
                 item => Ok(item),
             },
+            None if switches.has(Switch::NoGroupByAliases) => {
+                self.expression(key, Names { aliases: &[], ..names })
+            }
             None => self.expression(key, names),
         };
         if let [only] = &message.keys[..]
@@ -79,10 +88,11 @@ impl Resolver<'_> {
     }
 
     fn order_by(&self, message: &pb::Select, names: Names) -> Result<Vec<SortKey>> {
-        let mut keys = Vec::new();
+        let (mut keys, has_ordinals) =
+            (Vec::new(), !self.settings.switches.has(Switch::NoOrderByOrdinal));
         for order in &message.order {
             let key = operand(&order.child)?;
-            let values = match ordinal(key) {
+            let values = match ordinal(key).filter(|_| has_ordinals) {
                 Some(position) => vec![at(names.outputs, position, "ORDER_BY_POS_OUT_OF_RANGE")?],
                 None if message.order.len() == 1 && self.means_all(key, names) => {
                     names.outputs.to_vec()

@@ -6,6 +6,7 @@ use crate::error::Result;
 use crate::plan::frame::Frame;
 use crate::plan::resolver::Resolver;
 use crate::spark::show;
+use crate::spark::switch::Switch;
 use crate::spark::types::{Field, Type};
 use crate::spark::value::Value;
 
@@ -32,6 +33,9 @@ impl Resolver<'_> {
     ) -> Result<Frame> {
         // One row more than is shown tells whether any are left out.
         let frame = self.input(input)?.slice(0, Some(count(limit) as i64 + 1))?;
+        if frame.fields().iter().any(|field| field.ty.contains(&|ty| *ty == Type::Binary)) {
+            self.settings.switches.refuse(Switch::BinaryStyle, "showing BINARY")?;
+        }
         let text = print(&frame.fields(), &self.collect(frame)?, count(limit))?;
         self.rows(vec![Field::new(name, Type::String, false)], &[vec![text.into()]])
     }

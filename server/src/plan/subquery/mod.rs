@@ -73,6 +73,7 @@ impl Resolver<'_> {
     pub fn subquery(&self, message: &pb::SubqueryExpression, names: Names) -> Result<Typed> {
         let relation = self.referenced(message.plan_id)?;
         let inner = self.nested(names.frame, || self.relation(&relation))?;
+        self.check_subquery(&inner.plan, message.subquery_type() == SubqueryType::Scalar)?;
         match message.subquery_type() {
             SubqueryType::Scalar => self.scalar_subquery(inner),
             SubqueryType::Exists => {

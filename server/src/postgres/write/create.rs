@@ -9,6 +9,7 @@ use crate::error::{Class, Error, Result};
 use crate::postgres::codec::encode::{Element, Layout};
 use crate::postgres::connection::Connection;
 use crate::postgres::sql::{Ident, Literal};
+use crate::spark::switch::Switch;
 use crate::spark::types::Type;
 
 pub async fn create(task: &Task, connection: &mut Connection, name: &str) -> Result<()> {
@@ -47,6 +48,8 @@ pub fn definition(task: &Task) -> Result<String> {
     let mut parts = Vec::new();
     for (field, given) in fields.iter().zip(types) {
         let ty = given.map_or_else(|| natural_type(&field.name, &field.ty).map(|ty| ty.0), Ok)?;
+        let is_old = settings.switches.has(Switch::OldPostgresTimestamps);
+        let ty = if is_old { ty.replace("timestamptz", "timestamp") } else { ty };
         let constraint = if field.nullable { "" } else { " NOT NULL" };
         parts.push(format!("{} {ty}{constraint}", Ident::new(&field.name)));
     }

@@ -17,6 +17,7 @@ use serde::{Deserialize, Serialize};
 use super::kernel::Kernel;
 use super::recipe::{self, Maker};
 use super::settings::Settings;
+use super::switch::Switch;
 use super::text;
 use super::typed::Typed;
 use super::types::{Field, Type};
@@ -48,6 +49,15 @@ pub fn cast(input: Typed, to: &Type, mode: Mode, settings: &Settings) -> Result<
     let nullable = input.nullable || rules::is_nullable(&from, to, mode);
     let expr = if rules::is_identity(&from, to) {
         input.expr
+    } else if settings.switches.has(Switch::BracketedCasts) && rules::prints_nested(&from, to) {
+        if *to != Type::String {
+            let what = "a cast that makes strings of the nested values inside another";
+            settings.switches.refuse(Switch::BracketedCasts, what)?;
+        }
+        let _recipe = recipe::begin(|| Maker::Cast(to.clone(), mode), [&input], Some(settings));
+        let key = from.clone();
+        let body = move |row: &[Value]| Ok(text::bracketed(&row[0], &from, zone)?.into());
+        Kernel::strict("bracketed", Type::String, body).keyed(key).call([input]).expr
     } else if let Some(value) = folded(&input, to, mode, settings) {
         Typed::literal(value, to.clone())?.expr
     } else if is_lossless(&from, to) {

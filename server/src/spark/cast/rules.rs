@@ -83,6 +83,20 @@ pub fn is_identity(from: &Type, to: &Type) -> bool {
     }
 }
 
+/// Whether the cast makes a string of an array, a map or a struct, at any depth.
+pub fn prints_nested(from: &Type, to: &Type) -> bool {
+    match (from, to) {
+        (Array(from, _), Array(to, _)) => prints_nested(from, to),
+        (Map(from_key, from, _), Map(to_key, to, _)) => {
+            prints_nested(from_key, to_key) || prints_nested(from, to)
+        }
+        (Struct(from), Struct(to)) => {
+            from.iter().zip(to.iter()).any(|(a, b)| prints_nested(&a.ty, &b.ty))
+        }
+        _ => from.is_nested() && *to == String,
+    }
+}
+
 /// Whether every number of one type is exactly a number of the other.
 pub fn is_lossless(from: &Type, to: &Type) -> bool {
     match (from, to) {

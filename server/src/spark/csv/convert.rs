@@ -50,7 +50,7 @@ impl Converter {
             how.value(text, ty).unwrap_or_else(|| {
                 let cause =
                     || format!("{:?} in `{name}` is not of type {}", excerpt(text), ty.sql());
-                fault.get_or_insert_with(cause);
+                fault = how.temporal.dispute(text, ty).or(fault.take()).or_else(|| Some(cause()));
                 Value::Null
             })
         }));

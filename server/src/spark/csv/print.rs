@@ -6,6 +6,7 @@ use super::split::{Syntax, is_space};
 use crate::error::Result;
 use crate::spark::record::{Options, Temporal};
 use crate::spark::settings::Settings;
+use crate::spark::switch::Switch;
 use crate::spark::text::{self, number};
 use crate::spark::types::{Field, Type};
 use crate::spark::value::Value;
@@ -14,6 +15,7 @@ pub struct Printer {
     syntax: Syntax,
     temporal: Temporal,
     null: String,
+    quotes_null: bool,
     /// What stands for an empty string, if not a pair of quotes.
     empty: Option<String>,
     quote_all: bool,
@@ -27,6 +29,7 @@ impl Printer {
             syntax: Syntax::new(options, true)?,
             temporal: Temporal::new(options, settings)?,
             null: options.get("nullValue").unwrap_or_default().to_owned(),
+            quotes_null: settings.switches.has(Switch::QuotedCsvNulls),
             empty: options.get("emptyValue").map(str::to_owned),
             quote_all: options.flag("quoteAll", false)?,
             escape_quotes: options.flag("escapeQuotes", true)?,
@@ -60,7 +63,7 @@ impl Printer {
         let text = text.map(|text| if trims.0 { text.trim_start_matches(is_space) } else { text });
         let text = text.map(|text| if trims.1 { text.trim_end_matches(is_space) } else { text });
         let (text, forced) = match (text, &self.empty) {
-            (None, _) => (self.null.as_str(), false),
+            (None, _) => (self.null.as_str(), self.quotes_null && self.null.is_empty()),
             (Some(""), Some(empty)) if !self.quote_all => return out.push_str(empty),
             (Some(""), empty) => (empty.as_deref().unwrap_or_default(), true),
             (Some(text), _) => (text, false),

@@ -5,12 +5,16 @@ use datafusion::logical_expr::{Expr, cast, lit};
 use super::{Call, Function, MANY};
 use crate::error::{Error, Result};
 use crate::spark::kernel::Kernel;
+use crate::spark::switch::Switch;
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
 
 pub const FUNCTIONS: &[Function] = &[
     Function::scalar("grouping", 1..=1, |call| marker(call, Type::Byte)),
-    Function::scalar("grouping_id", 0..=MANY, |call| marker(call, Type::Long)),
+    Function::scalar("grouping_id", 0..=MANY, |call| {
+        let is_narrow = call.settings.switches.has(Switch::IntegerGroupingId);
+        marker(call, if is_narrow { Type::Int } else { Type::Long })
+    }),
 ];
 
 const MARKER: &str = "grouping";

@@ -23,6 +23,7 @@ pub mod position;
 mod sketch;
 mod string;
 mod structured;
+mod switched;
 pub mod window;
 mod xpath;
 
@@ -108,6 +109,7 @@ impl Function {
 
     /// Builds the call, and gives it Spark's column name.
     pub fn apply(&self, mut call: Call) -> Result<Typed> {
+        switched::prepare(&mut call)?;
         if !self.arity.contains(&call.args.len()) {
             let expected = match (*self.arity.start(), *self.arity.end()) {
                 (least, MANY) => format!("at least {least}"),

@@ -20,6 +20,10 @@ pub struct Converter {
     as_text: fn(Node) -> String,
 }
 
+fn reads_text(ty: &Type) -> bool {
+    ty.is_floating() || ty.is_datetime() || matches!(ty, Type::String | Type::Binary)
+}
+
 impl Converter {
     #[recursive::recursive]
     pub fn new(ty: &Type, as_text: fn(Node) -> String) -> Self {
@@ -46,9 +50,15 @@ impl Converter {
     pub fn convert(&self, node: Node, how: &Dialect, fault: &mut Option<String>) -> Option<Value> {
         let value = match node.kind() {
             Kind::Null => return Some(Value::Null),
+            Kind::String if how.allows_empty && node.raw().len() == 2 && !reads_text(&self.ty) => {
+                return Some(Value::Null);
+            }
             _ if self.ty.is_nested() => self.container(node, how, fault),
             _ => self.scalar(node, how),
         };
+        if value.is_none() && node.kind() == Kind::String {
+            *fault = how.temporal.dispute(&node.string(), &self.ty).or(fault.take());
+        }
         if value.is_none() && fault.is_none() {
             *fault = Some(format!("{} is not of type {}", excerpt(node.raw()), self.ty.sql()));
         }

@@ -17,6 +17,7 @@ pub use syntax::{Document, Kind, Leniency, Node};
 use super::record::{Malformed, Options, Temporal};
 use super::settings::Settings;
 use crate::error::Result;
+use crate::spark::switch::Switch;
 
 /// The options for reading.
 pub struct Dialect {
@@ -27,6 +28,8 @@ pub struct Dialect {
     prefers_decimal: bool,
     infer_timestamp: bool,
     drop_all_null: bool,
+    /// Whether `""` is NULL in the types that have no other reading of a string.
+    allows_empty: bool,
 }
 
 impl Dialect {
@@ -48,6 +51,7 @@ impl Dialect {
             primitives_as_string: options.flag("primitivesAsString", false)?,
             prefers_decimal: options.flag("prefersDecimal", false)?,
             infer_timestamp: options.flag("inferTimestamp", false)?,
+            allows_empty: settings.switches.has(Switch::EmptyJsonStrings),
             drop_all_null: options.flag("dropFieldIfAllNull", false)?,
         })
     }

@@ -8,6 +8,7 @@ pub use options::Options;
 pub use temporal::Temporal;
 
 use super::cast::decimal;
+use super::text::legacy;
 use super::text::number::Digits;
 use super::types::{Field, MAX_PRECISION, Type};
 use super::value::Value;
@@ -15,6 +16,8 @@ use crate::error::{Class, Error, Result};
 
 /// The most characters of a user's record that a message quotes.
 const EXCERPT: usize = 200;
+/// Begins the cause that [`Temporal::dispute`] gives, ahead of the text.
+const DISPUTED: &str = "only Spark 2 reads ";
 
 /// What becomes of a malformed record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,6 +65,9 @@ impl Malformed {
 impl Mode {
     /// Whether the row of a malformed record stays. `slot` is its corrupt-record cell.
     pub fn keeps(self, record: &str, cause: &str, slot: Option<&mut Value>) -> Result<bool> {
+        if let Some(text) = cause.strip_prefix(DISPUTED) {
+            return Err(legacy::disputed(text));
+        }
         if self == Self::Fail {
             return Err(malformed(record, cause));
         }

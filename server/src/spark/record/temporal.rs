@@ -1,65 +1,103 @@
 //! Dates and times in JSON and CSV: `dateFormat`, its kin, and `timeZone`.
 
-use super::Options;
+use super::{DISPUTED, Options};
 use crate::error::Result;
 use crate::spark::cast::{Mode, cast_value};
-use crate::spark::settings::Settings;
+use crate::spark::settings::{Policy, Settings};
+use crate::spark::switch::Switch;
+use crate::spark::text::formatter::Formatter;
+use crate::spark::text::legacy::Flavor;
 use crate::spark::text::pattern::Pattern;
 use crate::spark::text::{self, datetime};
 use crate::spark::types::Type;
 use crate::spark::value::Value;
 use crate::spark::zone::{MICROS_PER_DAY, Zone};
 
+/// The patterns that Spark 2 used when none was given.
+const OLD_DATE: &str = "yyyy-MM-dd";
+const OLD_TIMESTAMP: &str = "yyyy-MM-dd'T'HH:mm:ss.SSSXXX";
+
 pub struct Temporal {
     pub zone: Zone,
-    date: Option<Pattern>,
-    timestamp: Option<Pattern>,
+    date: Option<Formatter>,
+    timestamp: Option<Formatter>,
     local: Option<Pattern>,
     time: Option<Pattern>,
     /// Whether text that does not match its pattern may still be read as `CAST` reads it.
     fallback: bool,
-    prefer_ntz: bool,
+    settings: Settings,
 }
 
 impl Temporal {
     pub fn new(options: &Options, settings: &Settings) -> Result<Self> {
         options.only("locale", &["en-US", "en", "US"])?;
+        let (policy, is_legacy) = (settings.time_parser, settings.time_parser == Policy::Legacy);
         let pattern = |name| options.get(name).map(Pattern::new).transpose();
+        let formatter = |name, old| {
+            let text = options.get(name).or(is_legacy.then_some(old));
+            text.map(|text| Formatter::new(text, policy, Flavor::Fast, Pattern::new)).transpose()
+        };
         Ok(Self {
             zone: options.zone(settings)?,
-            date: pattern("dateFormat")?,
-            timestamp: pattern("timestampFormat")?,
+            date: formatter("dateFormat", OLD_DATE)?,
+            timestamp: formatter("timestampFormat", OLD_TIMESTAMP)?,
             local: pattern("timestampNTZFormat")?,
             time: pattern("timeFormat")?,
-            fallback: options.flag("enableDateTimeParsingFallback", false)?,
-            prefer_ntz: settings.prefer_ntz,
+            fallback: options.flag("enableDateTimeParsingFallback", is_legacy)?,
+            settings: *settings,
         })
     }
 
     /// Reads a date, a time or an interval.
     pub fn parse(&self, text: &str, ty: &Type) -> Option<Value> {
-        let plain = || match ty {
-            Type::Date => datetime::parse_date(text).map(Value::Int),
-            Type::Timestamp => datetime::parse_timestamp(text, self.zone).map(Value::Int),
-            Type::TimestampNtz if datetime::has_zone(text) => None,
-            _ => cast_value(&text.into(), &Type::String, ty, Mode::Ansi, self.zone).ok(),
-        };
+        self.by_pattern(text, ty).or_else(|| {
+            let may_fall_back = self.fallback && matches!(ty, Type::Date | Type::Timestamp);
+            may_fall_back.then(|| self.as_cast(&text.replacen("GMT", "", 1), ty))?
+        })
+    }
+
+    fn by_pattern(&self, text: &str, ty: &Type) -> Option<Value> {
+        let (zone, now) = (self.zone, self.settings.now);
         let matched = match (ty, &self.date, &self.timestamp, &self.local) {
-            (Type::Date, Some(pattern), ..) => pattern.parse_date(text),
-            (Type::Timestamp, _, Some(pattern), _) => pattern.parse_timestamp(text, self.zone),
+            (Type::Date, Some(pattern), ..) => pattern.parse_date(text, zone, now),
+            (Type::Timestamp, _, Some(pattern), _) => pattern.parse_timestamp(text, zone, now),
             (Type::TimestampNtz, .., Some(pattern)) => pattern.parse_timestamp_ntz(text),
             (Type::Time(_), ..) if let Some(pattern) = &self.time => {
                 pattern.parse_time(text).map(|micros| micros * 1000)
             }
-            _ => return plain(),
+            _ => return self.as_cast(text, ty),
         };
-        matched.map(Value::Int).or_else(|| self.fallback.then(plain)?)
+        matched.map(Value::Int)
     }
 
-    /// Inference takes only whole dates, where reading also takes `2024-1`.
+    fn as_cast(&self, text: &str, ty: &Type) -> Option<Value> {
+        match ty {
+            Type::Date => datetime::parse_date(text).map(Value::Int),
+            Type::Timestamp => datetime::parse_timestamp(text, self.zone).map(Value::Int),
+            Type::TimestampNtz if datetime::has_zone(text) => None,
+            _ => cast_value(&text.into(), &Type::String, ty, Mode::Ansi, self.zone).ok(),
+        }
+    }
+
+    /// For text that was not read: the cause that fails its query in every mode, if the policy is
+    /// `EXCEPTION` and Spark 2 would have read it.
+    pub fn dispute(&self, text: &str, ty: &Type) -> Option<String> {
+        (self.settings.time_parser == Policy::Exception).then_some(())?;
+        let (stated, usual) = match ty {
+            Type::Date => (&self.date, OLD_DATE),
+            Type::Timestamp => (&self.timestamp, "yyyy-MM-dd HH:mm:ss"),
+            _ => return None,
+        };
+        let usual = || Formatter::new(usual, Policy::Exception, Flavor::Fast, Pattern::new).ok();
+        let pattern = stated.clone().or_else(usual)?;
+        pattern.is_disputed(text, self.zone, self.settings.now).then(|| format!("{DISPUTED}{text}"))
+    }
+
+    /// Inference takes only whole dates, where reading also takes `2024-1`. Spark 2 inferred none.
     pub fn is_date(&self, text: &str) -> bool {
         match &self.date {
-            Some(pattern) => pattern.parse_date(text).is_some(),
+            Some(Formatter::Legacy(_)) => false,
+            Some(_) => self.by_pattern(text, &Type::Date).is_some(),
             None => {
                 datetime::parse_date(text).is_some_and(|day| datetime::format_date(day) == text)
             }
@@ -68,8 +106,8 @@ impl Temporal {
 
     /// The kind of timestamp that the text is inferred to be.
     pub fn timestamp_type(&self, text: &str) -> Option<Type> {
-        let kinds = self.prefer_ntz.then_some(Type::TimestampNtz).into_iter();
-        kinds.chain([Type::Timestamp]).find(|ty| self.parse(text, ty).is_some())
+        let kinds = self.settings.prefer_ntz.then_some(Type::TimestampNtz).into_iter();
+        kinds.chain([Type::Timestamp]).find(|ty| self.by_pattern(text, ty).is_some())
     }
 
     /// Whether a column of timestamps can also read what [`Self::is_date`] takes.
@@ -80,9 +118,7 @@ impl Temporal {
     /// Prints a date, a time or an interval. By default a timestamp ends at the millisecond.
     pub fn print(&self, value: &Value, ty: &Type) -> Result<String> {
         match (ty, &self.date, &self.timestamp, &self.local) {
-            (Type::Date, Some(pattern), ..) => {
-                pattern.format(value.int()?.saturating_mul(MICROS_PER_DAY), self.zone)
-            }
+            (Type::Date, Some(pattern), ..) => pattern.format_date(value.int()?, self.zone),
             (Type::Timestamp, _, Some(pattern), _) => {
                 pattern.format_instant(value.int()?, self.zone)
             }
@@ -93,7 +129,9 @@ impl Temporal {
             (Type::TimestampNtz, ..) => Ok(iso(value.int()?)),
             (Type::Timestamp, ..) => {
                 let local = iso(self.zone.to_local(value.int()?));
-                Ok(match self.zone.offset_at(value.int()?) {
+                let unit =
+                    if self.settings.switches.has(Switch::NoSecondsInOffset) { 60 } else { 1 };
+                Ok(match self.zone.offset_at(value.int()?) / unit * unit {
                     0 => local + "Z",
                     seconds => format!("{local}{}", Zone::Fixed(seconds)),
                 })

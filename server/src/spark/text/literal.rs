@@ -7,6 +7,7 @@ use super::print::listed;
 use super::{datetime, format, number, trim};
 use crate::error::{Class, Error, Result};
 use crate::spark::settings::Settings;
+use crate::spark::switch::Switch;
 use crate::spark::types::Type;
 use crate::spark::value::Value;
 use crate::spark::zone::{MICROS_PER_DAY, Zone};
@@ -82,7 +83,18 @@ pub fn typed_literal(text: &str, ty: Option<&Type>, settings: &Settings) -> Resu
         Type::Timestamp => datetime::parse_timestamp(text, settings.zone).or_else(special),
         Type::TimestampNtz => datetime::parse_timestamp_ntz(text).or_else(special_local),
         Type::Time(_) => datetime::parse_time(text).map(|micros| micros * 1000),
-        Type::YearMonth(..) | Type::DayTime(..) => interval::parse_ansi(text, &ty),
+        Type::YearMonth(..) | Type::DayTime(..) => {
+            settings.switches.refuse(Switch::CalendarIntervals, "INTERVAL ... TO")?;
+            if matches!(ty, Type::DayTime(..)) {
+                settings.switches.refuse(Switch::OldDayTimeText, "INTERVAL ... TO")?;
+            }
+            interval::parse_ansi(text, &ty)
+        }
+        Type::Interval if settings.switches.has(Switch::CalendarIntervals) => {
+            let UnitList { months, days, micros, .. } =
+                UnitList::parse(text).ok_or_else(invalid)?;
+            return Ok((Value::Interval { months, days, micros }, ty));
+        }
         Type::Interval => {
             return UnitList::parse(text).ok_or_else(invalid)?.ansi().ok_or_else(|| {
                 let message = format!(

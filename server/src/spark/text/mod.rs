@@ -2,14 +2,17 @@
 
 pub mod calendar;
 pub mod datetime;
+pub mod formatter;
 pub mod interval;
+pub mod julian;
+pub mod legacy;
 mod literal;
 pub mod number;
 pub mod pattern;
 mod print;
 
 pub use literal::{literal_name, literal_sql, typed_literal};
-pub use print::{format, pretty};
+pub use print::{bracketed, format, pretty};
 
 /// Drops the spaces and control characters that Spark ignores around a value.
 pub fn trim(text: &str) -> &str {

@@ -18,6 +18,30 @@ pub fn pretty(value: &Value, ty: &Type, zone: Zone) -> Result<String> {
     print(value, ty, zone, true)
 }
 
+/// As Spark 2 cast to a string: every nested value is in square brackets, and a NULL is left out.
+pub fn bracketed(value: &Value, ty: &Type, zone: Zone) -> Result<String> {
+    let inner = |before: &str, value: &Value, ty: &Type| match value {
+        Value::Null => Ok(String::new()),
+        _ => bracketed(value, ty, zone).map(|text| format!("{before}{text}")),
+    };
+    let gap = |at: usize| if at == 0 { "" } else { " " };
+    let parts: Result<Vec<String>> = match ty {
+        Type::Array(element, _) => {
+            value.list()?.iter().enumerate().map(|(at, v)| inner(gap(at), v, element)).collect()
+        }
+        Type::Map(key, item, _) => (value.entries()?.iter().enumerate())
+            .map(|(at, (k, v))| {
+                Ok(format!("{} ->{}", inner(gap(at), k, key)?, inner(" ", v, item)?))
+            })
+            .collect(),
+        Type::Struct(fields) => (value.fields()?.iter().zip(fields.iter()).enumerate())
+            .map(|(at, (cell, field))| inner(gap(at), cell, &field.ty))
+            .collect(),
+        _ => return format(value, ty, zone),
+    };
+    Ok(format!("[{}]", parts?.join(",")))
+}
+
 fn print(value: &Value, ty: &Type, zone: Zone, pretty: bool) -> Result<String> {
     let inner = |value: &Value, ty: &Type| print(value, ty, zone, pretty);
     Ok(match (value, ty) {

@@ -1,6 +1,7 @@
 //! Skewness, kurtosis and linear regression, from central moments.
 
 use super::fold::{Fold, fold};
+use super::moments::gives_nan;
 use crate::error::{Error, Result};
 use crate::spark::functions::{Call, Function};
 use crate::spark::typed::Typed;
@@ -8,11 +9,13 @@ use crate::spark::types::Type;
 use crate::spark::value::Value;
 
 pub const FUNCTIONS: &[Function] = &[
-    Function::aggregate("skewness", 1..=1, |call| {
-        statistic(call, |m| (m.xx != 0.0).then(|| m.n.sqrt() * m.xxx / m.xx.powi(3).sqrt()))
+    Function::aggregate("skewness", 1..=1, |call| match gives_nan(call) {
+        true => statistic(call, |m| m.skewness().or(Some(f64::NAN))),
+        false => statistic(call, Moments::skewness),
     }),
-    Function::aggregate("kurtosis", 1..=1, |call| {
-        statistic(call, |m| (m.xx != 0.0).then(|| m.n * m.xxxx / (m.xx * m.xx) - 3.0))
+    Function::aggregate("kurtosis", 1..=1, |call| match gives_nan(call) {
+        true => statistic(call, |m| m.kurtosis().or(Some(f64::NAN))),
+        false => statistic(call, Moments::kurtosis),
     }),
     Function::aggregate("regr_count", 2..=2, |call| paired(call, "count", 0)),
     Function::aggregate("regr_avgy", 2..=2, |call| paired(call, "avg", 0)),
@@ -66,6 +69,14 @@ pub struct Moments {
 }
 
 impl Moments {
+    fn skewness(&self) -> Option<f64> {
+        (self.xx != 0.0).then(|| self.n.sqrt() * self.xxx / self.xx.powi(3).sqrt())
+    }
+
+    fn kurtosis(&self) -> Option<f64> {
+        (self.xx != 0.0).then(|| self.n * self.xxxx / (self.xx * self.xx) - 3.0)
+    }
+
     fn slope(&self) -> Option<f64> {
         (self.xx != 0.0).then(|| self.xy / self.xx)
     }

@@ -12,6 +12,7 @@ use super::central::statistic;
 use crate::error::{Class, Error, Result};
 use crate::spark::functions::{Call, Function};
 use crate::spark::kernel::Kernel;
+use crate::spark::switch::Switch;
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
 use crate::spark::value::{Value, canonical};
@@ -38,30 +39,41 @@ pub fn finish_double(aggregate: Expr, last_step: fn(f64) -> f64) -> Typed {
 }
 
 fn moment(call: &mut Call, function: Arc<AggregateUDF>) -> Result<Typed> {
-    if call.distinct {
-        return of_distinct_rows(call);
+    if call.distinct || gives_nan(call) {
+        return from_central_moments(call);
     }
     Ok(finish_double(function.call(call.expect(&[Type::Double])?.exprs()), |moment| moment))
 }
 
 fn deviation(call: &mut Call, variance: Arc<AggregateUDF>) -> Result<Typed> {
-    if call.distinct {
-        return Ok(finish_double(of_distinct_rows(call)?.expr, f64::sqrt));
+    if call.distinct || gives_nan(call) {
+        return Ok(finish_double(from_central_moments(call)?.expr, f64::sqrt));
     }
     Ok(finish_double(variance.call(call.expect(&[Type::Double])?.exprs()), f64::sqrt))
 }
 
+/// Whether too few rows give NaN, as they did before Spark 3.1, in place of NULL.
+pub fn gives_nan(call: &Call) -> bool {
+    call.settings.switches.has(Switch::NanStatistics)
+}
+
 /// DataFusion's own moments refuse DISTINCT, or ignore it. Of one argument, `xy` is its `xx`.
-fn of_distinct_rows(call: &mut Call) -> Result<Typed> {
+fn from_central_moments(call: &mut Call) -> Result<Typed> {
     match call.name.ends_with("_pop") {
         true => statistic(call, |m| Some(m.xy / m.n)),
+        false if gives_nan(call) => {
+            statistic(call, |m| Some(if m.n > 1.0 { m.xy / (m.n - 1.0) } else { f64::NAN }))
+        }
         false => statistic(call, |m| (m.n > 1.0).then(|| m.xy / (m.n - 1.0))),
     }
 }
 
 /// A column that never varies has no correlation: that is a division by zero in ANSI mode.
 fn correlation(call: &mut Call) -> Result<Typed> {
-    let correlation = statistic(call, |m| m.correlation())?;
+    let correlation = match gives_nan(call) {
+        true => statistic(call, |m| if m.n > 1.0 { m.correlation() } else { Some(f64::NAN) })?,
+        false => statistic(call, |m| m.correlation())?,
+    };
     if !call.settings.ansi || call.distinct {
         return Ok(correlation);
     }

@@ -25,7 +25,10 @@ pub const FUNCTIONS: &[Function] = &[
 ];
 
 fn array(call: &mut Call) -> Result<Typed> {
-    let element = call.unify(..)?;
+    let element = match call.args.is_empty() {
+        true => call.settings.empty_element_type(),
+        false => call.unify(..)?,
+    };
     let ty = Type::array(element.clone(), call.any_nullable());
     if call.args.is_empty() {
         return Typed::literal(Value::List(Vec::new()), ty);

@@ -10,6 +10,7 @@ use super::search::index_of_zero;
 use super::{array_and_element, int_at};
 use crate::error::Result;
 use crate::spark::functions::{Call, Function};
+use crate::spark::switch::Switch;
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
 
@@ -19,6 +20,13 @@ pub const FUNCTIONS: &[Function] = &[
     Function::scalar("array_prepend", 2..=2, |call| insert_at_end(call, 1)),
     Function::scalar("array_insert", 3..=3, |call| {
         int_at(call, 1)?;
+        if call.settings.switches.has(Switch::InsertBeforeIndex) {
+            call.named(call.column_name());
+            let (index, zero) = (call.arg(1)?, Typed::literal(0, Type::Int)?);
+            let from_end = call.invoke("<", vec![index.clone(), zero])?;
+            let before = call.invoke("-", vec![index.clone(), Typed::literal(1, Type::Int)?])?;
+            call.args[1] = call.invoke("if", vec![from_end, before, index])?;
+        }
         let (element, _) = array_and_element(call, 2)?;
         let nullable = call.arg(0)?.nullable || call.arg(1)?.nullable;
         Ok(call.arrays(Type::array(element, true), insert)?.nullable(nullable))

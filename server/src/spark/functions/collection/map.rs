@@ -96,6 +96,10 @@ fn one_zero(key: &Value) -> Value {
 }
 
 fn map(call: &mut Call) -> Result<Typed> {
+    if call.args.is_empty() {
+        let ty = call.settings.empty_element_type();
+        return Typed::literal(Value::Map(Vec::new()), Type::map(ty.clone(), ty, false));
+    }
     if call.args.len() % 2 == 1 {
         return Err(call.wrong_count("2n (n > 0)"));
     }

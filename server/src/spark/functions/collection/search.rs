@@ -15,12 +15,15 @@ use crate::error::{Class, Error, Result};
 use crate::spark::extract;
 use crate::spark::functions::operators::require_order;
 use crate::spark::functions::{Call, Function};
+use crate::spark::switch::Switch;
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
 use crate::spark::value::Value;
 
 pub const FUNCTIONS: &[Function] = &[
-    Function::scalar("size cardinality", 1..=1, |call| size(call, !call.settings.ansi)),
+    Function::scalar("size cardinality", 1..=1, |call| {
+        size(call, !call.settings.ansi && !call.settings.switches.has(Switch::NullSizeOfNull))
+    }),
     Function::scalar("array_size", 1..=1, |call| {
         array_at(call, 0)?;
         size(call, false)

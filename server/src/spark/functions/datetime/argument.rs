@@ -7,18 +7,25 @@ use crate::spark::constant;
 use crate::spark::functions::Call;
 use crate::spark::value::Value;
 
+type Read<T> = dyn Fn(&str) -> Result<T> + Send + Sync;
+
 /// It is read once if it is a constant, and otherwise for each row.
 pub struct Argument<T> {
     index: usize,
-    read: fn(&str) -> Result<T>,
+    read: Box<Read<T>>,
     pub constant: Option<T>,
 }
 
 impl<T: Clone> Argument<T> {
     /// A bad constant is left for execution, which may never reach it.
-    pub fn new(call: &Call, index: usize, read: fn(&str) -> Result<T>) -> Self {
+    pub fn new(
+        call: &Call,
+        index: usize,
+        read: impl Fn(&str) -> Result<T> + Send + Sync + 'static,
+    ) -> Self {
         let value = call.args.get(index).and_then(|arg| constant::evaluate(&arg.expr).ok()?);
-        Self { index, read, constant: value.and_then(|value| read(value.str().ok()?).ok()) }
+        let constant = value.and_then(|value| read(value.str().ok()?).ok());
+        Self { index, read: Box::new(read), constant }
     }
 
     pub fn get(&self, row: &[Value]) -> Result<Cow<'_, T>> {

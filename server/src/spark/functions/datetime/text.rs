@@ -10,6 +10,9 @@ use super::{integers, require};
 use crate::error::{Class, Error, Result};
 use crate::spark::cast::{Mode, cast};
 use crate::spark::functions::{Call, Function};
+use crate::spark::settings::Policy;
+use crate::spark::text::formatter::Formatter;
+use crate::spark::text::legacy::{Flavor, disputed};
 use crate::spark::text::pattern::Pattern;
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
@@ -57,13 +60,25 @@ fn by_pattern(call: &mut Call, to: Type, mode: Mode) -> Result<Typed> {
         let time = &Call::new(call.name, vec![call.arg(0)?], call.settings);
         return Ok(integers::unary(time, "same_micros", to, Some)?.nullable(nullable));
     }
-    let pattern = Argument::new(call.expect(&[Type::String])?, 1, Pattern::for_parsing);
-    let (zone, arrow) = ((to == Type::Timestamp).then_some(call.settings.zone), to.arrow());
+    let (has_zone, arrow) = (to == Type::Timestamp, to.arrow());
+    let (zone, now) = (call.settings.zone, call.settings.now);
+    let policy = match call.settings.time_parser {
+        // Spark 2 had no TIMESTAMP_NTZ.
+        Policy::Legacy if !has_zone => Policy::Corrected,
+        policy => policy,
+    };
+    let pattern = Argument::new(call.expect(&[Type::String])?, 1, move |text| {
+        Formatter::new(text, policy, Flavor::Simple, Pattern::for_parsing)
+    });
     let parse = move |text: &str, written: &str| {
-        let time = match zone {
-            Some(zone) => pattern.of(written)?.parse_timestamp(text, zone),
-            None => pattern.of(written)?.parse_timestamp_ntz(text),
+        let pattern = pattern.of(written)?;
+        let time = match has_zone {
+            true => pattern.parse_timestamp(text, zone, now),
+            false => pattern.parse_timestamp_ntz(text, now),
         };
+        if time.is_none() && pattern.is_disputed(text, zone, now) {
+            return Err(disputed(text));
+        }
         if time.is_some() || mode != Mode::Ansi {
             return Ok(time);
         }
@@ -97,8 +112,10 @@ fn unix_timestamp(call: &mut Call) -> Result<Typed> {
 }
 
 fn date_format(call: &mut Call) -> Result<Typed> {
-    let pattern = Argument::new(call.expect(&[Type::Timestamp, Type::String])?, 1, Pattern::new);
-    let zone = call.settings.zone;
+    let (zone, policy) = (call.settings.zone, call.settings.time_parser);
+    let pattern = Argument::new(call.expect(&[Type::Timestamp, Type::String])?, 1, move |text| {
+        Formatter::new(text, policy, Flavor::Simple, Pattern::new)
+    });
     call.arrays(Type::String, move |args| {
         let instants = args[0].as_primitive::<TimestampMicrosecondType>().iter();
         let texts = instants.zip(args[1].as_string::<i32>()).map(|(instant, written)| {

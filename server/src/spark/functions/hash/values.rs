@@ -10,6 +10,7 @@ use twox_hash::XxHash64;
 use crate::error::Result;
 use crate::spark::functions::{Call, Function, MANY};
 use crate::spark::kernel::Kernel;
+use crate::spark::switch::Switch;
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
 use crate::spark::value::{Value, canonical};
@@ -31,7 +32,8 @@ const SEED: u64 = 42;
 const LONG_DIGITS: u8 = 18;
 
 fn refuse_maps(call: &Call) -> Result<()> {
-    match call.args.iter().any(|arg| arg.ty.contains(&|ty| matches!(ty, Type::Map(..)))) {
+    let has_map = call.args.iter().any(|arg| arg.ty.contains(&|ty| matches!(ty, Type::Map(..))));
+    match has_map && !call.settings.switches.has(Switch::HashOfMaps) {
         true => Err(call.type_error("DATATYPE_MISMATCH.HASH_MAP_TYPE", "A map has no hash.")),
         false => Ok(()),
     }
@@ -124,6 +126,9 @@ fn mix_value(value: &Value, ty: &Type, seed: u64, mix: &impl Fn(&[u8], u64) -> u
         (Value::List(items), Array(ty, _)) => {
             items.iter().fold(seed, |seed, item| mix_value(item, ty, seed, mix))
         }
+        (Value::Map(entries), Map(key, item, _)) => entries
+            .iter()
+            .fold(seed, |seed, (k, v)| mix_value(v, item, mix_value(k, key, seed, mix), mix)),
         (Value::Struct(cells), Struct(fields)) => (cells.iter().zip(fields.iter()))
             .fold(seed, |seed, (cell, field)| mix_value(cell, &field.ty, seed, mix)),
         _ => seed,

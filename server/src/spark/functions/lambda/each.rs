@@ -13,6 +13,7 @@ use crate::spark::functions::collection::array_at;
 use crate::spark::functions::collection::elements::Elements;
 use crate::spark::functions::collection::map::{MapMaker, entry_at};
 use crate::spark::functions::{Call, Function, Lambda};
+use crate::spark::switch::Switch;
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
 use crate::spark::value::{self, Value};
@@ -92,7 +93,11 @@ fn transform_keys(call: &mut Call) -> Result<Typed> {
 fn quantify(call: &mut Call, decisive: bool) -> Result<Typed> {
     let element = array_at(call, 0)?;
     let lambda = bind(call, 1, &[element], 1)?;
-    let lambda = giving(call, lambda, &Type::Boolean)?;
+    let mut lambda = giving(call, lambda, &Type::Boolean)?;
+    if decisive && call.settings.switches.has(Switch::TwoValuedExists) {
+        let otherwise = Typed::literal(false, Type::Boolean)?;
+        lambda.body = call.invoke("coalesce", vec![lambda.body, otherwise])?;
+    }
     let nullable = call.arg(0)?.nullable || lambda.body.nullable;
     let mut arguments = Arguments::of(call, 1);
     let body = arguments.capture(lambda)?;

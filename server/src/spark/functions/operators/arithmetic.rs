@@ -7,6 +7,7 @@ use crate::error::{Class, Error, Result};
 use crate::spark::cast::Mode;
 use crate::spark::cast::decimal::shape;
 use crate::spark::functions::{Call, Function};
+use crate::spark::switch::Switch;
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
 use crate::spark::value::Value;
@@ -120,7 +121,7 @@ fn cast_numbers(call: &mut Call, op: Op) -> Result<()> {
     let exact = types.iter().all(|ty| shape(ty).is_some());
     if exact && types.iter().any(|ty| matches!(ty, Type::Decimal(..))) {
         for at in 0..2 {
-            let ty = as_decimal(&call.arg(at)?)?;
+            let ty = as_decimal(&call.arg(at)?, call.settings.switches.has(Switch::WideLiterals))?;
             call.cast_at(at, &ty)?;
         }
         return Ok(());
@@ -144,9 +145,10 @@ fn cast_numbers(call: &mut Call, op: Op) -> Result<()> {
 }
 
 /// An integer literal has only the digits it is written with, which spares the result's scale.
-fn as_decimal(arg: &Typed) -> Result<Type> {
+fn as_decimal(arg: &Typed, keeps_width: bool) -> Result<Type> {
     // A cast of a literal is folded to a literal too, but keeps the digits of its type.
     if let (Expr::Literal(scalar, _), Type::Short | Type::Int | Type::Long) = (&arg.expr, &arg.ty)
+        && !keeps_width
         && !arg.name.contains("CAST(")
         && let Value::Int(n) = Value::from_scalar(scalar)?
     {

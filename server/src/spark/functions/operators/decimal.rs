@@ -14,6 +14,7 @@ use crate::spark::cast::decimal::{divide, fit, multiply, out_of_range, pow10, re
 use crate::spark::cast::{self, Mode};
 use crate::spark::functions::Call;
 use crate::spark::kernel::Kernel;
+use crate::spark::switch::Switch;
 use crate::spark::typed::Typed;
 use crate::spark::types::{MAX_PRECISION, Type};
 
@@ -22,7 +23,8 @@ const KEPT_SCALE: u8 = 6;
 
 pub fn arithmetic(call: &Call, op: Op, mode: Mode) -> Result<Typed> {
     let [left, right] = [0, 1].map(|at| shape(&call.ty(at)).unwrap_or_default());
-    let (precision, scale) = result_shape(op, left, right);
+    let keeps_scale = call.settings.switches.has(Switch::NoPrecisionLoss);
+    let (precision, scale) = result_shape(op, left, right, keeps_scale);
     let operation = Operation { op, mode, left: left.1, right: right.1, precision, scale };
     let name = if op == Op::Quotient { "decimal_div" } else { op.kernel_name(mode) };
     let body = move |args: &[ColumnarValue], rows| operation.run(args, rows);
@@ -35,7 +37,7 @@ pub fn arithmetic(call: &Call, op: Op, mode: Mode) -> Result<Typed> {
     }
 }
 
-fn result_shape(op: Op, (p1, s1): (u8, u8), (p2, s2): (u8, u8)) -> (u8, u8) {
+fn result_shape(op: Op, (p1, s1): (u8, u8), (p2, s2): (u8, u8), keeps_scale: bool) -> (u8, u8) {
     let (whole, scale) = match op {
         Op::Add | Op::Subtract => ((p1 - s1).max(p2 - s2) + 1, s1.max(s2)),
         Op::Multiply => (p1 - s1 + p2 - s2 + 1, s1 + s2),
@@ -45,6 +47,13 @@ fn result_shape(op: Op, (p1, s1): (u8, u8), (p2, s2): (u8, u8)) -> (u8, u8) {
     };
     match whole + scale <= MAX_PRECISION {
         true => (whole + scale, scale),
+        // Hive's rule: the digits on each side of the point give up half of the excess.
+        false if keeps_scale && op == Op::Divide => {
+            let (whole, scale) = (whole.min(MAX_PRECISION), scale.min(MAX_PRECISION));
+            let excess = whole + scale - MAX_PRECISION;
+            (MAX_PRECISION, if excess == 0 { scale } else { scale - (excess / 2 + 1) })
+        }
+        false if keeps_scale => (MAX_PRECISION, scale.min(MAX_PRECISION)),
         false => (MAX_PRECISION, MAX_PRECISION.saturating_sub(whole).max(scale.min(KEPT_SCALE))),
     }
 }
@@ -151,7 +160,7 @@ mod tests {
         };
         for op in [Op::Add, Op::Subtract, Op::Multiply, Op::Divide, Op::Remainder].repeat(1000) {
             let ((a, left), (b, right)) = (operand(), operand());
-            let (precision, scale) = result_shape(op, left, right);
+            let (precision, scale) = result_shape(op, left, right, false);
             let (left, right) = (left.1, right.1);
             let operation = Operation { op, mode: Mode::Try, left, right, precision, scale };
             let column =

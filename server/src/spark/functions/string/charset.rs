@@ -1,11 +1,14 @@
 //! The character sets of `encode` and `decode`.
 
 use crate::error::{Class, Error, Result};
+use crate::spark::switch::{Switch, Switches};
 
 #[derive(Clone, Copy)]
 pub struct Charset {
     name: &'static str,
     form: Form,
+    /// Whether what cannot be converted is replaced, and so is no error.
+    replaces: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -36,9 +39,13 @@ const ALL: [(&str, Form); 7] = [
 ];
 
 impl Charset {
-    pub fn named(name: &str) -> Result<Self> {
+    pub fn named(name: &str, switches: Switches) -> Result<Self> {
         let found = ALL.into_iter().find(|(own, _)| own.eq_ignore_ascii_case(name));
-        found.map(|(name, form)| Self { name, form }).ok_or_else(|| {
+        if found.is_none() {
+            switches.refuse(Switch::JavaCharsets, &format!("the charset '{name}'"))?;
+        }
+        let replaces = switches.has(Switch::ReplaceBadCharacters);
+        found.map(|(name, form)| Self { name, form, replaces }).ok_or_else(|| {
             let known = ALL.map(|(name, _)| name).join(", ");
             let message = format!("The charset '{name}' is not one of {known}.");
             Error::new(Class::IllegalArgument, "INVALID_PARAMETER_VALUE.CHARSET", message)
@@ -48,7 +55,12 @@ impl Charset {
     pub fn encode(self, text: &str) -> Result<Vec<u8>> {
         Ok(match self.form {
             Form::Single(most) => {
-                let byte = |c: char| u8::try_from(c).ok().filter(|byte| *byte <= most);
+                let byte = |c: char| {
+                    u8::try_from(c)
+                        .ok()
+                        .filter(|byte| *byte <= most)
+                        .or(self.replaces.then_some(b'?'))
+                };
                 text.chars().map(byte).collect::<Option<_>>().ok_or_else(|| self.malformed())?
             }
             Form::Utf8 => text.into(),
@@ -64,20 +76,28 @@ impl Charset {
     pub fn decode(self, bytes: &[u8]) -> Result<String> {
         let text = match (self.form, bytes) {
             (Form::Single(most), _) => {
-                bytes.iter().map(|byte| (*byte <= most).then_some(char::from(*byte))).collect()
+                self.joined(bytes.iter().map(|byte| (*byte <= most).then_some(char::from(*byte))))
             }
+            (Form::Utf8, _) if self.replaces => Some(String::from_utf8_lossy(bytes).into_owned()),
             (Form::Utf8, _) => String::from_utf8(bytes.into()).ok(),
             (Form::Utf16(Order::Marked), [0xff, 0xfe, rest @ ..])
-            | (Form::Utf16(Order::Little), rest) => from_utf16(rest, u16::from_le_bytes),
+            | (Form::Utf16(Order::Little), rest) => self.joined(utf16(rest, u16::from_le_bytes)),
             (Form::Utf16(Order::Marked), [0xfe, 0xff, rest @ ..]) | (Form::Utf16(_), rest) => {
-                from_utf16(rest, u16::from_be_bytes)
+                self.joined(utf16(rest, u16::from_be_bytes))
             }
-            (Form::Utf32, [0xff, 0xfe, 0, 0, rest @ ..]) => from_utf32(rest, u32::from_le_bytes),
+            (Form::Utf32, [0xff, 0xfe, 0, 0, rest @ ..]) => {
+                self.joined(utf32(rest, u32::from_le_bytes))
+            }
             (Form::Utf32, [0, 0, 0xfe, 0xff, rest @ ..] | rest) => {
-                from_utf32(rest, u32::from_be_bytes)
+                self.joined(utf32(rest, u32::from_be_bytes))
             }
         };
         text.ok_or_else(|| self.malformed())
+    }
+
+    /// A `None` stands for bytes that are no character.
+    fn joined(self, chars: impl Iterator<Item = Option<char>>) -> Option<String> {
+        chars.map(|c| c.or(self.replaces.then_some(char::REPLACEMENT_CHARACTER))).collect()
     }
 
     fn malformed(self) -> Error {
@@ -86,12 +106,13 @@ impl Charset {
     }
 }
 
-fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<String> {
-    let (units, []) = bytes.as_chunks() else { return None };
-    char::decode_utf16(units.iter().copied().map(unit)).map(Result::ok).collect()
+fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> impl Iterator<Item = Option<char>> {
+    let (units, rest) = bytes.as_chunks();
+    let chars = char::decode_utf16(units.iter().copied().map(unit)).map(Result::ok);
+    chars.chain(rest.first().map(|_| None))
 }
 
-fn from_utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Option<String> {
-    let (units, []) = bytes.as_chunks() else { return None };
-    units.iter().copied().map(unit).map(char::from_u32).collect()
+fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> impl Iterator<Item = Option<char>> {
+    let (units, rest) = bytes.as_chunks();
+    units.iter().copied().map(unit).map(char::from_u32).chain(rest.first().map(|_| None))
 }

@@ -11,6 +11,7 @@ use super::charset::Charset;
 use super::slice::Unit;
 use crate::error::{Class, Error, Result};
 use crate::spark::functions::{Call, Function, MANY};
+use crate::spark::switch::Switch;
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
 use crate::spark::value::Value;
@@ -28,9 +29,10 @@ pub const FUNCTIONS: &[Function] = &[
         })
     }),
     Function::scalar("base64", 1..=1, |call| {
-        text(call.expect(&[Type::Binary])?, |row, out| {
+        let is_unbroken = call.settings.switches.has(Switch::UnbrokenBase64);
+        text(call.expect(&[Type::Binary])?, move |row, out| {
             let lines = row.bytes(0).chunks(BYTES_IN_LINE).map(|line| STANDARD.encode(line));
-            out.push(lines.collect_vec().join("\r\n"))
+            out.push(lines.collect_vec().join(if is_unbroken { "" } else { "\r\n" }))
         })
     }),
     Function::scalar("unbase64", 1..=1, |call| {
@@ -54,8 +56,9 @@ pub const FUNCTIONS: &[Function] = &[
     }),
     Function::scalar("to_binary try_to_binary", 1..=2, to_binary),
     Function::scalar("encode", 2..=2, |call| {
-        let kernel = writer("encode", Type::Binary, true, |row, out| {
-            out.push(Charset::named(row.str(1))?.encode(row.str(0))?)
+        let switches = call.settings.switches;
+        let kernel = writer("encode", Type::Binary, true, move |row, out| {
+            out.push(Charset::named(row.str(1), switches)?.encode(row.str(0))?)
         });
         Ok(call.expect(&[Type::String])?.run(kernel).nullable(true))
     }),
@@ -133,8 +136,9 @@ fn decode(call: &mut Call) -> Result<Typed> {
         }
         return call.invoke("when", branches);
     }
-    let decoded = text(call.expect(&[Type::Binary, Type::String])?, |row, out| {
-        out.push(Charset::named(row.str(1))?.decode(row.bytes(0))?)
+    let switches = call.settings.switches;
+    let decoded = text(call.expect(&[Type::Binary, Type::String])?, move |row, out| {
+        out.push(Charset::named(row.str(1), switches)?.decode(row.bytes(0))?)
     });
     Ok(decoded?.nullable(true))
 }

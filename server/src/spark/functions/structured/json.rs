@@ -5,6 +5,7 @@ use crate::error::{Error, Result};
 use crate::spark::functions::{Call, Function};
 use crate::spark::json::{Converter, Dialect, Document, Kind, Printer, Shape, compact};
 use crate::spark::kernel::Kernel;
+use crate::spark::switch::Switch;
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
 use crate::spark::value::Value;
@@ -36,6 +37,9 @@ fn from_json(call: &mut Call) -> Result<Typed> {
         return Err(call.type_error("DATATYPE_MISMATCH.INVALID_JSON_MAP_KEY_TYPE", &detail));
     }
     check_text(call, 0)?;
+    if !matches!(&ty, Type::Struct(fields) if fields.iter().all(|field| !field.ty.is_nested())) {
+        call.settings.switches.refuse(Switch::NoPartialJson, "`from_json` of nested values")?;
+    }
     let (blank, corrupt) = match &ty {
         Type::Struct(fields) => {
             (Value::Struct(vec![Value::Null; fields.len()]), dialect.malformed.position(fields)?)

@@ -5,6 +5,8 @@ mod compile;
 mod read;
 mod write;
 
+pub(super) use write::{ZONE_NAMES, zone_name};
+
 use super::datetime;
 use crate::error::Result;
 use crate::spark::zone::{MICROS_PER_DAY, Zone};

@@ -71,7 +71,9 @@ impl Writer {
                 Part::Offset(offset) => self.offset(*offset),
                 Part::GmtOffset { full } => self.gmt_offset(*full),
                 Part::ZoneId => self.text += &self.zone.to_string(),
-                Part::ZoneName { full } => self.text += &self.zone_name(*full)?,
+                Part::ZoneName { full } => {
+                    self.text += &zone_name(self.zone, self.instant(), *full)?
+                }
                 Part::Optional(inner) => self.parts(inner)?,
             }
         }
@@ -163,24 +165,23 @@ impl Writer {
             }
         }
     }
+}
 
-    fn zone_name(&self, full: bool) -> Result<String> {
-        let unknown =
-            || Error::unsupported(format_args!("the name of the time zone {}", self.zone));
-        let short = match self.zone {
-            Zone::UTC => "UTC".to_owned(),
-            Zone::Fixed(_) => return Ok(self.zone.to_string()),
-            Zone::Region(tz) => {
-                let time = DateTime::from_timestamp_micros(self.instant()).ok_or_else(unknown)?;
-                let offset = tz.offset_from_utc_datetime(&time.naive_utc());
-                offset.abbreviation().ok_or_else(unknown)?.to_owned()
-            }
-        };
-        if !full {
-            return Ok(short);
+pub fn zone_name(zone: Zone, instant: i64, full: bool) -> Result<String> {
+    let unknown = || Error::unsupported(format_args!("the name of the time zone {zone}"));
+    let short = match zone {
+        Zone::UTC => "UTC".to_owned(),
+        Zone::Fixed(_) => return Ok(zone.to_string()),
+        Zone::Region(tz) => {
+            let time = DateTime::from_timestamp_micros(instant).ok_or_else(unknown)?;
+            let offset = tz.offset_from_utc_datetime(&time.naive_utc());
+            offset.abbreviation().ok_or_else(unknown)?.to_owned()
         }
-        let minutes = self.zone.offset_at(self.instant()) / 60;
-        let known = ZONE_NAMES.iter().find(|known| (known.0, known.1) == (&short, minutes));
-        known.map(|known| known.2.to_owned()).ok_or_else(unknown)
+    };
+    if !full {
+        return Ok(short);
     }
+    let minutes = zone.offset_at(instant) / 60;
+    let known = ZONE_NAMES.iter().find(|known| (known.0, known.1) == (&short, minutes));
+    known.map(|known| known.2.to_owned()).ok_or_else(unknown)
 }
