@@ -1,20 +1,18 @@
-//! The command line: flags, logs and the runtime.
+//! The command line: flags, the log and the runtime.
 
 mod completions;
 mod flags;
 mod health;
+mod log;
 mod parent;
 mod serve;
 mod worker;
 
 use std::error::Error;
-use std::io::{self, IsTerminal};
 use std::time::Duration;
 
 use clap::Parser;
 use tracing::level_filters::LevelFilter;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
 
 use self::flags::Flags;
 use crate::connect;
@@ -57,7 +55,7 @@ impl Command {
 }
 
 fn run_process(level: LevelFilter, threads: usize, work: impl Future<Output = Outcome>) -> Outcome {
-    start_logging(level);
+    log::start(level);
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .thread_stack_size(connect::STACK_BYTES)
         .max_blocking_threads(threads)
@@ -66,16 +64,4 @@ fn run_process(level: LevelFilter, threads: usize, work: impl Future<Output = Ou
     let outcome = runtime.block_on(work);
     runtime.shutdown_timeout(Duration::from_secs(1));
     outcome
-}
-
-fn start_logging(level: LevelFilter) {
-    // Libraries stay at `warn`: below it they print requests and statements, passwords included.
-    let filter = Targets::new()
-        .with_default(level.min(LevelFilter::WARN))
-        .with_target(env!("CARGO_CRATE_NAME"), level);
-    let lines = tracing_subscriber::fmt::layer()
-        .with_writer(io::stderr)
-        .with_ansi(io::stderr().is_terminal())
-        .with_target(false);
-    tracing_subscriber::registry().with(lines).with(filter).init();
 }

@@ -1,6 +1,7 @@
 //! The one error type. It carries what the client needs to raise the exception that Spark would:
 //! an exception class, an error condition and a SQLSTATE.
 
+pub mod redact;
 mod sql_states;
 
 use std::fmt;
@@ -57,7 +58,7 @@ impl Error {
         Self(Box::new(Details {
             class,
             condition: None,
-            message: message.into(),
+            message: redact::without_keys(message.into()),
             sql_state: None,
             parameters: Vec::new(),
         }))
@@ -95,13 +96,22 @@ impl Error {
 
     /// Adds to what `getMessageParameters()` returns in the client.
     pub fn with_parameter(mut self, name: &'static str, value: impl Into<String>) -> Self {
-        self.0.parameters.push((name, value.into()));
+        self.0.parameters.push((name, redact::without_keys(value.into())));
         self
     }
 
     /// Rewrites the message and keeps the rest, to add where the error happened.
     pub fn map_message(mut self, rewrite: impl FnOnce(&str) -> String) -> Self {
-        self.0.message = rewrite(&self.0.message);
+        self.0.message = redact::without_keys(rewrite(&self.0.message));
+        self
+    }
+
+    /// Takes a secret out of the message and the parameters.
+    pub fn hiding(mut self, secret: &str) -> Self {
+        let Details { message, parameters, .. } = &mut *self.0;
+        for text in parameters.iter_mut().map(|(_, value)| value).chain([message]) {
+            *text = text.replace(secret, redact::HIDDEN);
+        }
         self
     }
 

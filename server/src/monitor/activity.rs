@@ -11,7 +11,7 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use uuid::Uuid;
 
 use super::metrics::Totals;
-use crate::error::{Class, Error, Result};
+use crate::error::{Class, Error, Result, redact};
 use crate::plan::Job;
 
 const RECENT_QUERIES: usize = 100;
@@ -60,11 +60,10 @@ pub struct Report {
     pub error: Option<String>,
 }
 
-fn shortened(text: &str) -> String {
-    match text.len() > KEPT_BYTES {
-        true => format!("{}...", &text[..text.floor_char_boundary(KEPT_BYTES)]),
-        false => text.to_owned(),
-    }
+/// Everybody with the token sees a report.
+fn shown(text: &str) -> String {
+    let (kept, rest) = text.split_at(text.floor_char_boundary(KEPT_BYTES));
+    format!("{}{}", redact::without_passwords(kept), if rest.is_empty() { "" } else { "..." })
 }
 
 impl Query {
@@ -75,6 +74,7 @@ impl Query {
 
     fn report(&self, error: Option<&Error>) -> Report {
         let job = self.job.get();
+        let statements = job.map(|job| job.scope.statements()).unwrap_or_default();
         Report {
             id: self.id,
             user: self.user.clone(),
@@ -82,9 +82,9 @@ impl Query {
             time: self.clock.elapsed(),
             rows: self.rows.load(Ordering::Relaxed)
                 + job.map_or(0, |job| job.rows_written.load(Ordering::Relaxed)),
-            spark_sql: job.and_then(Job::spark_sql).map(shortened),
-            statements: job.map(|job| job.scope.statements()).unwrap_or_default(),
-            error: error.map(|error| shortened(&error.to_string())),
+            spark_sql: job.and_then(Job::spark_sql).map(|text| shown(&redact::sql(text))),
+            statements: statements.iter().map(|text| shown(&redact::sql(text))).collect(),
+            error: error.map(|error| shown(&error.to_string())),
         }
     }
 }

@@ -14,7 +14,7 @@ use sparkgres_proto::relation::RelType;
 use super::frame::Frame;
 use super::relation;
 use super::resolver::{Resolver, required};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, redact};
 use crate::spark::show;
 use crate::spark::types::Type;
 
@@ -102,14 +102,15 @@ impl Resolver<'_> {
         let optimized = self.optimize(frame)?;
         let physical = self.explained(&optimized)?;
         let physical = format!("== Physical Plan ==\n{}", displayable(&*physical).indent(false));
-        Ok(match mode {
+        let text = match mode {
             ExplainMode::Extended | ExplainMode::Cost => format!(
                 "== Analyzed Logical Plan ==\n{}\n\n== Optimized Logical Plan ==\n{}\n\n{physical}",
                 frame.plan.display_indent(),
                 optimized.display_indent()
             ),
             _ => physical,
-        })
+        };
+        Ok(text.split('\n').map(|line| redact::without_keys(line.into())).join("\n"))
     }
 
     /// Text that is equal for plans that differ only in plan ids and aliases.

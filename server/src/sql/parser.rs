@@ -254,6 +254,6 @@ impl<'a> Parser<'a> {
     /// One misplaced quote turns a password into any kind of token, so such text is never shown.
     fn may_hold_secret(&self) -> bool {
         let source = self.source.to_ascii_lowercase();
-        ["options", "password", "secret", "://"].iter().any(|sign| source.contains(sign))
+        ["options", "password", "secret", "://", "aes_"].iter().any(|sign| source.contains(sign))
     }
 }

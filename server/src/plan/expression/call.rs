@@ -54,6 +54,19 @@ pub fn function_kind(expression: &pb::Expression) -> Option<Kind> {
     Some(functions::find(&parts(expression).ok()?.name).ok()?.kind)
 }
 
+/// A key that is given without `lit` or quotes is taken for the name of a column.
+fn hide_key(function: &str, error: Error) -> Error {
+    const SHORTEST_QUOTED_KEY: usize = 18;
+    let unknown = error.parameters().iter().find(|(name, _)| *name == "objectName");
+    match unknown.map(|(_, name)| name.clone()) {
+        Some(name) if function.contains("aes_") && name.len() >= SHORTEST_QUOTED_KEY => {
+            let advice = "The name is not shown, since it may be a key. Give a key with `lit`.";
+            error.hiding(&name).map_message(|message| format!("{message} {advice}"))
+        }
+        _ => error,
+    }
+}
+
 impl Resolver<'_> {
     /// A call that stands neither under OVER nor alone in a select list.
     pub(super) fn plain_call(&self, expression: &pb::Expression, names: Names) -> Result<Typed> {
@@ -88,7 +101,7 @@ impl Resolver<'_> {
                 Err(Error::analysis("DATATYPE_MISMATCH.UNEXPECTED_INPUT_TYPE", message))
             }
         };
-        let mut values = self.arguments(&name, arguments, names)?;
+        let mut values = self.arguments(&name, arguments, names).map_err(|e| hide_key(&name, e))?;
         padding::pad(&name, &mut values, |expr| self.char_width(expr, names.frame))?;
         self.add_function_options(&name, &mut values)?;
         let settings = Settings { seed: self.seeds.borrow_mut().random(), ..*self.settings };

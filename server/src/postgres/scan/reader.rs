@@ -12,7 +12,7 @@ use tokio::sync::Semaphore;
 use super::Opened;
 use super::queue::{self, Receiver, Sender};
 use super::split::Split;
-use crate::error::{Class, Error, Result};
+use crate::error::{Class, Error, Result, redact};
 use crate::postgres::catalog::Column;
 use crate::postgres::codec::{Encoding, RowDecoder};
 use crate::postgres::connection::Described;
@@ -191,7 +191,7 @@ impl Reader<'_> {
         let Opened { scope, options, .. } = &*self.scan.source;
         let source = self.scan.described();
         let sql = format!("COPY ({}) TO STDOUT (FORMAT binary)", self.scan.statement(piece));
-        tracing::debug!(%sql, "reading");
+        tracing::debug!(sql = %redact::sql(&sql), "reading");
         let _task = scope.start_task(&sql);
         loop {
             // The locks last as long as the lease, so one look serves all the ranges read with it.
