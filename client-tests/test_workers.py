@@ -330,6 +330,32 @@ def test_workers_may_have_a_token_of_their_own(start):
     cluster.assert_all_worked()
 
 
+def test_a_worker_connects_only_to_the_hosts_that_it_allows(start, postgres):
+    cluster = start(worker=("--allow-host", f"127.0.0.1:{postgres.port}"), count=1)
+    assert cluster.total() == sum(range(ROWS + 1))
+    cluster.assert_all_worked()
+    cluster = start(worker=("--allow-host", f"127.0.0.1:{free_port()}"), count=1)
+    assert cluster.total() == sum(range(ROWS + 1))
+    assert cluster.work() == [0]
+    assert f"the host 127.0.0.1:{postgres.port}. Its operator" in cluster.server.log()
+
+
+@pytest.mark.parametrize(
+    ("own_token", "worker", "warnings"),
+    [
+        (None, (), [True, True]),
+        ("s3cret", (), [True, True]),
+        (None, ("--allow-host", "127.0.0.1"), [True, False]),
+        ("other", (), [False, False]),
+    ],
+)
+def test_a_way_round_the_allowed_hosts_is_warned_of(start, own_token, worker, warnings):
+    env = TOKEN | ({"SPARKGRES_WORKER_TOKEN": own_token} if own_token else {})
+    cluster = start("--allow-host", "127.0.0.1", worker=worker, count=1, env=env)
+    logs = [process.log() for process in (cluster.server, *cluster.workers)]
+    assert ["SPARKGRES_WORKER_TOKEN" in log for log in logs] == warnings
+
+
 def test_a_worker_needs_a_token_beyond_loopback():
     with pytest.raises(RuntimeError, match="set SPARKGRES_TOKEN"), Worker("--listen", "0.0.0.0:0"):
         pass

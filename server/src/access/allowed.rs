@@ -6,7 +6,7 @@ use std::str::FromStr;
 use super::Options;
 use crate::error::{Class, Error, Result};
 use crate::files::Location;
-use crate::postgres::{self, Format};
+use crate::postgres::{self, Format, Host};
 
 const ANY_BUCKET: [&str; 2] = ["s3://*", "s3a://*"];
 
@@ -82,6 +82,23 @@ impl Allowed {
         }
     }
 
+    /// A database's host, or the folder of its socket.
+    pub fn check_server(&self, host: &Host) -> Result<()> {
+        match host.socket_path() {
+            Some(_) => self.check_sockets(Path::new(&host.name)),
+            None => self.check_host(&host.name, host.port),
+        }
+    }
+
+    fn check_sockets(&self, folder: &Path) -> Result<()> {
+        match self.hosts.contains(&HostRule::Socket(folder.into())) {
+            true => Ok(()),
+            false => {
+                Err(refusal(format_args!("the sockets in {}", folder.display()), "--allow-host"))
+            }
+        }
+    }
+
     pub(super) fn check_object(&self, location: &Location) -> Result<()> {
         match self.allows_any_bucket || self.prefixes.iter().any(|prefix| prefix.holds(location)) {
             true => Ok(()),
@@ -91,18 +108,8 @@ impl Allowed {
 
     pub(super) fn check_login(&self, format: Format, options: &Options) -> Result<()> {
         let reach = postgres::reach(format, options)?;
-        reach.hosts.iter().try_for_each(|(host, port)| self.check_host(host, *port))?;
-        for file in &reach.files {
-            let name = file.file_name().unwrap_or_default().to_string_lossy();
-            match file.parent().filter(|_| name.starts_with(".s.PGSQL.")) {
-                Some(folder) if self.hosts.contains(&HostRule::Socket(folder.into())) => {}
-                Some(folder) => {
-                    let place = format_args!("the sockets in {}", folder.display());
-                    return Err(refusal(place, "--allow-host"));
-                }
-                None => self.check_path(file)?,
-            }
-        }
+        reach.hosts.iter().try_for_each(|host| self.check_server(host))?;
+        reach.files.iter().try_for_each(|file| self.check_path(file))?;
         if reach.uses_server_identity {
             return Err(refusal("a database with no password or key of their own", "--database"));
         }

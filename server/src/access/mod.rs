@@ -16,7 +16,7 @@ pub use self::named::{CONNECTION, NamedDatabases};
 pub use self::token::Token;
 use crate::error::Result;
 use crate::files::Location;
-use crate::postgres::Format;
+use crate::postgres::{Format, Trust};
 
 pub type Options = BTreeMap<String, String>;
 
@@ -34,10 +34,9 @@ impl Access {
         if let Some(options) = self.named.expand(given)? {
             return Ok(options);
         }
-        if let Some(allowed) = &self.allowed {
-            allowed.check_login(format, given)?;
-        }
-        Ok(given.clone())
+        let Some(allowed) = &self.allowed else { return Ok(Trust::Local.mark(given.clone())) };
+        let options = Trust::Guest.mark(given.clone());
+        allowed.check_login(format, &options).map(|()| options)
     }
 
     /// Refuses a file or folder that is out of a client's reach. It need not exist.

@@ -8,8 +8,8 @@ use std::path::Path;
 use itertools::Itertools;
 
 use super::Options;
-use crate::error::{Error, Result};
-use crate::postgres::{self, Format};
+use crate::error::{Class, Error, Result};
+use crate::postgres::{self, Format, Trust};
 
 /// The option that names a database.
 pub const CONNECTION: &str = "connection";
@@ -72,8 +72,17 @@ impl NamedDatabases {
         } else if RESERVED_NAMES.contains(&&*name) || self.0.contains_key(&name) {
             return Err(format!("the name `{name}` is taken"));
         }
-        postgres::reach(Format::Jdbc, &options)
-            .map_err(|error| format!("the database `{name}` is not valid. {}", error.message()))?;
+        let options = Trust::Operator.mark(options);
+        match postgres::reach(Format::Jdbc, &options) {
+            // Its clients get the same error, and the other databases are served.
+            Err(error) if error.class() == Class::Unsupported => {
+                tracing::warn!(database = name, cause = error.message(), "cannot be used");
+            }
+            Err(error) => {
+                return Err(format!("the database `{name}` is not valid. {}", error.message()));
+            }
+            Ok(_) => {}
+        }
         self.0.insert(name, options);
         Ok(())
     }

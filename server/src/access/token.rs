@@ -8,7 +8,7 @@ use tonic::codegen::http::{HeaderMap, header};
 const VARIABLE: &str = "SPARKGRES_TOKEN";
 
 /// Only its digest is kept, so that the time of a comparison tells nothing, not even a length.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub struct Token([u8; 32]);
 
 impl Token {

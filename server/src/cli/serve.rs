@@ -9,7 +9,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::{Flags, Outcome};
 use crate::access::{Access, Allowed, NamedDatabases, Token};
-use crate::cluster::{Dialer, Workers};
+use crate::cluster::{Dialer, Workers, has_own_token};
 use crate::connect::{Service, SessionLimits};
 use crate::flight;
 use crate::listener::{self, Listener};
@@ -38,6 +38,12 @@ pub async fn run(flags: Flags) -> Outcome {
     flags.spill_dir.as_deref().map(spill_to).transpose()?;
     let memory = Memory::new(flags.memory_limit.unwrap_or_else(Memory::default_limit));
     let access = access(&flags, grpc.is_loopback())?;
+    if access.allowed.is_some() && !flags.workers.is_empty() && !has_own_token()? {
+        tracing::warn!(
+            "a client that can reach a worker can get round --allow-host; set a different \
+             SPARKGRES_WORKER_TOKEN here and on the workers, or give each worker --allow-host"
+        );
+    }
     let databases = Databases::new(flags.max_connections);
     let engine = Engine::new(databases, memory, access, workers(&flags)?)?;
     let activity = Arc::new(Activity::new(flags.max_queries.get() as usize));

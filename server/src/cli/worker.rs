@@ -11,10 +11,11 @@ use tracing::level_filters::LevelFilter;
 use super::Outcome;
 use super::flags::memory_size;
 use super::serve::{seconds, spill_to};
-use crate::access::Token;
-use crate::cluster::{Dialer, Worker, token_variable};
+use crate::access::{Allowed, HostRule, Token};
+use crate::cluster::{Dialer, Worker, has_own_token, token_variable};
 use crate::listener::{self, Listener};
 use crate::memory::{self, Memory};
+use crate::postgres;
 
 #[derive(Args)]
 #[command(after_help = "Set SPARKGRES_TOKEN, as on the server, to require a token. \
@@ -40,6 +41,10 @@ pub struct Flags {
     /// Listen beyond loopback even with no token
     #[arg(long, env = "SPARKGRES_ALLOW_ANONYMOUS", value_parser = BoolishValueParser::new())]
     allow_anonymous: bool,
+
+    /// Connect only to this database host or socket's folder; by default to any
+    #[arg(long, env = "SPARKGRES_ALLOW_HOST", value_name = "HOST[:PORT]", value_delimiter = ',')]
+    allow_host: Vec<HostRule>,
 
     /// Memory for sorts, joins and aggregates, such as 4G; by default half of what there is
     #[arg(long, env = "SPARKGRES_MEMORY_LIMIT", value_name = "SIZE", value_parser = memory_size)]
@@ -75,6 +80,15 @@ pub async fn run(flags: Flags) -> Outcome {
         tracing::warn!("anyone who can reach this address can use the worker");
     } else if !port.is_loopback() && !port.has_tls() {
         tracing::warn!("passwords and rows cross the network in the clear; give --tls-cert");
+    }
+    if !flags.allow_host.is_empty() {
+        let allowed = Allowed::new(flags.allow_host.clone(), &[])?;
+        postgres::permit_only(move |host| allowed.check_server(host));
+    } else if (token.is_some() || !port.is_loopback()) && !has_own_token()? {
+        tracing::warn!(
+            "a client that can reach this worker can make it connect to any host; set a different \
+             SPARKGRES_WORKER_TOKEN here and on the server, or give --allow-host"
+        );
     }
     writeln!(io::stdout(), "{}", port.address)?;
 

@@ -30,6 +30,7 @@ use uuid::Uuid;
 
 use super::protocol::received;
 use super::task::Task;
+use crate::access::Token;
 use crate::error::Error;
 use crate::postgres::Verifier;
 
@@ -48,6 +49,11 @@ const CONNECTION_WINDOW: u32 = i32::MAX as u32;
 pub fn token_variable() -> &'static str {
     const OWN: &str = "SPARKGRES_WORKER_TOKEN";
     if std::env::var_os(OWN).is_some() { OWN } else { "SPARKGRES_TOKEN" }
+}
+
+/// Whether the workers' ports take a token that clients do not have.
+pub fn has_own_token() -> Result<bool, String> {
+    Ok(Token::from_variable(token_variable())? != Token::from_environment()?)
 }
 
 /// One address of a worker's name.

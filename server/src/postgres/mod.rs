@@ -23,9 +23,9 @@ use std::sync::Arc;
 use datafusion::catalog::TableProvider;
 use itertools::Itertools;
 
-pub use self::connection::Verifier;
+pub use self::connection::{Verifier, permit_only};
 pub use self::listing::{Listed, Listing, qualified_name};
-pub use self::options::reach;
+pub use self::options::{Host, Trust, reach};
 pub use self::pool::Databases;
 pub use self::pushdown::push_down;
 pub use self::scan::{Part, ScanExec, lend, relay, sampled};

@@ -17,14 +17,14 @@ const HASHES: &[u8] = &[0x60, 0x86, 0x48, 1, 0x65, 3, 4, 2];
 
 /// One DER value.
 #[derive(Clone, Copy)]
-struct Value<'a> {
-    tag: u8,
+pub struct Value<'a> {
+    pub tag: u8,
     encoded: &'a [u8],
-    contents: &'a [u8],
+    pub contents: &'a [u8],
 }
 
 impl<'a> Value<'a> {
-    fn first(input: &'a [u8]) -> Option<Self> {
+    pub fn first(input: &'a [u8]) -> Option<Self> {
         let (&[tag, short], rest) = input.split_first_chunk()?;
         let (length, digits) = match short {
             ..=0x7f => (usize::from(short), 0),
@@ -38,7 +38,7 @@ impl<'a> Value<'a> {
         Some(Self { tag, encoded, contents: encoded.get(2 + digits..)? })
     }
 
-    fn parts(self) -> impl Iterator<Item = Self> {
+    pub fn parts(self) -> impl Iterator<Item = Self> {
         let mut rest = self.contents;
         std::iter::from_fn(move || {
             let part = Self::first(rest)?;
@@ -47,7 +47,7 @@ impl<'a> Value<'a> {
         })
     }
 
-    fn pair(self) -> Option<(Self, Self)> {
+    pub fn pair(self) -> Option<(Self, Self)> {
         let mut parts = self.parts();
         parts.next().zip(parts.next())
     }

@@ -11,6 +11,7 @@ use super::errors;
 use super::tls::Negotiated;
 use super::wire::{Loan, Wire};
 use crate::error::{Error, Result};
+use crate::postgres::options::Login;
 
 /// PostgreSQL sends 8 KiB at a time. A reader that has caught up with a long reply pauses for this
 /// long rather than be woken for each piece.
@@ -24,16 +25,18 @@ pub struct Driver {
     pub wire: Wire,
     pub loan: Loan,
     socket_timeout: Option<Duration>,
+    shows_error_detail: bool,
     pub query_timeout: Option<Duration>,
     /// For the server, in the current request. Time spent waiting for our own client does not count.
     waited: Duration,
 }
 
 impl Driver {
-    pub fn new(io: Io, wire: Wire, socket_timeout: Option<Duration>) -> Self {
+    pub fn new(io: Io, wire: Wire, login: &Login) -> Self {
+        let Login { socket_timeout, shows_error_detail, .. } = *login;
         let (loan, query_timeout, waited) = Default::default();
         let io = Mutex::new(Some(Box::new(io)));
-        Self { io, wire, loan, socket_timeout, query_timeout, waited }
+        Self { io, wire, loan, socket_timeout, shows_error_detail, query_timeout, waited }
     }
 
     pub fn is_broken(&self) -> bool {
@@ -135,7 +138,7 @@ impl Driver {
             return Err(self.abandon("client_encoding was changed from UTF8"));
         }
         outcome.map_err(|error| match error.as_db_error() {
-            Some(error) => errors::from_statement(error),
+            Some(error) => errors::from_statement(error, self.shows_error_detail),
             None => self.abandon(errors::cause(&error)),
         })
     }

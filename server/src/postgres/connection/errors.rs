@@ -15,7 +15,7 @@ const QUERY_CANCELED: &str = "57014";
 const SYNTAX_CLASS: &str = "42";
 
 /// Carries PostgreSQL's message, all that it adds to that, and its SQLSTATE.
-pub fn from_statement(error: &DbError) -> Error {
+pub fn from_statement(error: &DbError, shows_detail: bool) -> Error {
     let state = error.code().code();
     let mut message = format!("PostgreSQL reports: {}.", error.message());
     let additions = [
@@ -24,7 +24,7 @@ pub fn from_statement(error: &DbError) -> Error {
         ("Where", error.where_()),
         ("Column", error.column()),
     ];
-    for (label, text) in additions {
+    for (label, text) in additions.into_iter().filter(|_| shows_detail) {
         message.extend(text.map(|text| format!(" {label}: {text}")));
     }
     let error = match state.starts_with(SYNTAX_CLASS) {

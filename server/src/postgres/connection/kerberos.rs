@@ -59,7 +59,7 @@ pub async fn answer_if_asked(wire: &mut Wire, login: &Login, host: &Host) -> Res
 }
 
 /// The next message, which stays in the buffer, and its size.
-async fn peek(wire: &Wire) -> Result<(Option<Message>, usize)> {
+pub async fn peek(wire: &Wire) -> Result<(Option<Message>, usize)> {
     let mut frame =
         wire.peek().await.map_err(|e| refused(format_args!("The login failed: {e}")))?;
     let size = frame.len();

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::BytesMut;
+use postgres_protocol::message::backend::Message;
 use postgres_protocol::message::frontend;
-use secrecy::ExposeSecret;
 use tokio::io::AsyncWriteExt;
 use tokio_postgres::Config;
 use tokio_postgres::config::{self, SslNegotiation};
@@ -15,7 +15,7 @@ use super::errors::{cause, from_statement, refused};
 use super::socket::Peer;
 use super::tls::{self, Negotiated};
 use super::wire::{Omit, Wire};
-use super::{Connection, Route, Server, kerberos, socket};
+use super::{Connection, Route, Server, kerberos, permitted, socket};
 use crate::error::{Error, Result};
 use crate::postgres::options::{Host, Login, SslMode};
 
@@ -29,10 +29,13 @@ impl Connection {
         host: &Host,
         peer: Option<&Peer>,
     ) -> Result<Self> {
+        permitted::check(host, peer).await?;
         let mode = login.tls.mode;
         let first = Self::log_in(login, host, peer, mode >= SslMode::Prefer).await;
-        let turned_away = |error: &Error| {
-            matches!(error.sql_state(), Some(INVALID_AUTHORIZATION | tls::HANDSHAKE_FAILED))
+        // A certificate that fails its check must not lead to a login in the clear.
+        let turned_away = |error: &Error| match error.sql_state() {
+            Some(tls::HANDSHAKE_FAILED) => login.tls.roots.is_none(),
+            state => state == Some(INVALID_AUTHORIZATION),
         };
         match first {
             Err(error)
@@ -74,14 +77,15 @@ impl Connection {
     ) -> Result<Self> {
         let (socket, peer) = socket::open(host, peer).await.map_err(refused)?;
         let negotiated = match ask_for_tls && host.socket_path().is_none() {
-            true => tls::upgrade(socket, &login.tls, &host.name).await?,
+            true => tls::upgrade(socket, login, &host.name).await?,
             false => Negotiated::plain(&Wire::new(socket)),
         };
         let mut wire = negotiated.wire.clone();
         send(&mut wire, |out| frontend::startup_message(parameters(login), out)).await?;
         kerberos::answer_if_asked(&mut wire, login, host).await?;
+        let config = config(login, host, &wire).await?;
         wire.state().omit = Some(Omit::Startup);
-        let connected = config(login).connect_raw(wire.clone(), negotiated).await;
+        let connected = config.connect_raw(wire.clone(), negotiated).await;
         let (client, io) = connected.map_err(login_failed)?;
         let version = io.parameter("server_version").unwrap_or_default();
         let major = version.split(|c: char| !c.is_ascii_digit()).next();
@@ -91,7 +95,7 @@ impl Connection {
         };
         let mut connection = Self {
             client,
-            driver: Driver::new(io, wire.clone(), login.socket_timeout),
+            driver: Driver::new(io, wire.clone(), login),
             copy: None,
             login: Arc::clone(login),
             route: Route { host: host.clone(), peer, started: String::new() },
@@ -128,24 +132,27 @@ pub async fn send(
     wire.flush().await.map_err(refused)
 }
 
-fn config(login: &Login) -> Config {
+/// The password is looked for only once the server has asked for it.
+async fn config(login: &Login, host: &Host, wire: &Wire) -> Result<Config> {
     let mut config = Config::new();
     // With these, tokio-postgres takes the socket as it is and does not ask for TLS again.
     config.ssl_mode(config::SslMode::Require).ssl_negotiation(SslNegotiation::Direct);
     config.user(&login.user).channel_binding(login.channel_binding);
-    if let Some(password) = &login.password {
-        config.password(password.0.expose_secret());
+    if let Some(
+        Message::AuthenticationCleartextPassword
+        | Message::AuthenticationMd5Password(_)
+        | Message::AuthenticationSasl(_),
+    ) = kerberos::peek(wire).await?.0
+    {
+        config.password(login.current_password(host).await.map_err(refused)?.expose());
     }
-    config
+    Ok(config)
 }
 
 fn login_failed(error: tokio_postgres::Error) -> Error {
-    match (error.as_db_error(), cause(&error).as_str()) {
-        (Some(error), _) => from_statement(error),
-        (_, "password missing") => {
-            refused("The server asks for a password: give the option `password`")
-        }
-        (_, cause) => refused(format_args!("The login failed: {cause}")),
+    match error.as_db_error() {
+        Some(error) => from_statement(error, true),
+        None => refused(format_args!("The login failed: {}", cause(&error))),
     }
 }
 

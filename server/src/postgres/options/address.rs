@@ -1,13 +1,15 @@
 //! Which database to reach: its hosts, and which of them will do.
 
 use std::fmt;
+use std::net::Ipv6Addr;
 use std::path::PathBuf;
 
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use super::named::Named;
-use crate::error::Result;
+use super::url::without_password;
+use crate::error::{Error, Result};
 
 const DEFAULT_HOST: &str = "localhost";
 pub const DEFAULT_PORT: u16 = 5432;
@@ -57,12 +59,25 @@ impl Host {
         let file = || PathBuf::from(&self.name).join(format!(".s.PGSQL.{}", self.port));
         self.name.starts_with('/').then(file)
     }
+
+    /// A name is shown in errors and metrics, so one that may be a login's text goes no further.
+    fn check(&self) -> Result<()> {
+        let name = without_password("host", &self.name)?;
+        let is_ipv6 = |(address, _zone): (&str, &str)| address.parse::<Ipv6Addr>().is_ok();
+        let is_valid = name.starts_with('/')
+            || name.chars().all(|c| c.is_alphanumeric() || matches!(c, '.' | '-' | '_'))
+            || is_ipv6(name.split_once('%').unwrap_or((name, "")));
+        let message = "The host is not a name, an IP address or a socket's folder.";
+        is_valid.then_some(()).ok_or_else(|| Error::invalid(message))
+    }
 }
 
 impl Address {
     pub(super) fn new(hosts: Vec<Host>, database: &str, options: &Named) -> Result<Self> {
         use Role::*;
         use Target::*;
+        hosts.iter().try_for_each(Host::check)?;
+        let database = without_password("database", database)?;
         let pgjdbc = [
             ("any", Any),
             ("primary", Only(Writable)),

@@ -3,8 +3,14 @@
 mod address;
 mod login;
 mod named;
+mod passfile;
+mod password;
+mod password_source;
 mod reach;
+mod service;
 mod session_zone;
+mod tls;
+mod unsupported;
 mod url;
 
 use std::sync::Arc;
@@ -13,9 +19,10 @@ use std::time::Duration;
 use itertools::Itertools;
 
 pub use self::address::{Address, Host, Role, Target};
-pub use self::login::{Keytab, Login, Roots, SslMode, Tls};
-pub use self::named::{Named, invalid};
+pub use self::login::{Keytab, Login};
+pub use self::named::{Named, Trust, invalid};
 pub use self::reach::reach;
+pub use self::tls::{Identity, Roots, SslMode, Tls};
 use self::url::Url;
 use super::sql::{FromItem, Ident, RawSql, Select, native_sql};
 use super::{Format, ReadRequest};
@@ -147,15 +154,20 @@ fn sql_option(name: &str, text: &str) -> Result<String> {
 
 /// Also lays the URL's parameters over the options, as pgjdbc does.
 fn jdbc_address(options: &mut Named) -> Result<Address> {
-    let url = Url::parse(options.required("url")?)?;
+    let mut url = match options.text("url") {
+        None if options.text("service").is_some() => Url::parse("postgresql://")?,
+        _ => Url::parse(options.required("url")?)?,
+    };
     options.choice("driver", &[("org.postgresql.Driver", ())])?;
     if options.text("hint").is_some() {
         let message = "The option `hint` has no meaning for PostgreSQL.";
         return Err(Error::analysis("HINT_UNSUPPORTED_FOR_JDBC_DIALECT", message));
     }
-    for (name, value) in url.parameters {
+    for (name, value) in std::mem::take(&mut url.parameters) {
         options.set(&name, value);
     }
+    options.is_jdbc = url.is_jdbc;
+    url.fall_back_on(service::apply(options)?)?;
     let database = options.text("dbname").map_or_else(|| login::user(options), Ok)?;
     Address::new(url.hosts, database, options)
 }
@@ -216,9 +228,19 @@ fn postgres_address(options: &mut Named) -> Result<Address> {
             )));
         }
     }
+    if options.text("service").is_some() {
+        let service::Place { host, port } = service::apply(options)?;
+        let database = options.get("dbname").map(String::from);
+        for (name, value) in [("host", host), ("port", port), ("database", database)] {
+            value.into_iter().for_each(|value| options.set_default(name, value));
+        }
+    }
     let database = options.required("database")?;
     login::user(options)?;
-    options.get("password").or(options.get("keytab")).ok_or_else(|| named::missing("password"))?;
+    let has_passfile = || options.trust != Trust::Guest && passfile::path(options).exists();
+    if options.get("password").or(options.get("keytab")).is_none() && !has_passfile() {
+        return Err(named::missing("password"));
+    }
     let port = options.parsed("port", "a number from 1 to 65535", |text| {
         text.parse().ok().filter(|port| *port > 0)
     })?;

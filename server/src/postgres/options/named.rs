@@ -3,27 +3,65 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use crate::error::redact::HIDDEN;
 use crate::error::{Error, Result};
 use crate::postgres::sql::RawSql;
 
-pub struct Named(BTreeMap<String, String>);
+/// The key under which a map of options carries its [`Trust`].
+const TRUST: &str = "sparkgres trust";
+
+/// Who wrote a set of options, which decides how much of the server's own they may use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Trust {
+    /// A client of a server that restricts its clients. It must bring its own secrets.
+    Guest,
+    /// A client of an unrestricted server on loopback, which may use `.pgpass` and services.
+    Local,
+    /// The operator, who may also name a password's file or command.
+    Operator,
+}
+
+impl Trust {
+    /// Replaces whatever the options claim for themselves. Unmarked ones are a guest's.
+    pub fn mark(self, mut options: BTreeMap<String, String>) -> BTreeMap<String, String> {
+        options.insert(TRUST.into(), format!("{self:?}"));
+        options
+    }
+
+    fn of(options: &BTreeMap<String, String>) -> Self {
+        let is_marked = |trust: &Self| options.get(TRUST) == Some(&format!("{trust:?}"));
+        [Self::Local, Self::Operator].into_iter().find(is_marked).unwrap_or(Self::Guest)
+    }
+}
+
+pub struct Named {
+    values: BTreeMap<String, String>,
+    pub trust: Trust,
+    /// Whether the URL is pgjdbc's, for the few parameters that mean something else to libpq.
+    pub is_jdbc: bool,
+}
 
 impl Named {
     pub fn new(options: &BTreeMap<String, String>) -> Self {
-        Self(options.iter().map(|(name, value)| (name.to_lowercase(), value.clone())).collect())
+        let values = options.iter().map(|(name, value)| (name.to_lowercase(), value.clone()));
+        Self { values: values.collect(), trust: Trust::of(options), is_jdbc: false }
     }
 
     pub fn set(&mut self, name: &str, value: String) {
-        self.0.insert(name.to_lowercase(), value);
+        self.values.insert(name.to_lowercase(), value);
+    }
+
+    pub fn set_default(&mut self, name: &str, value: String) {
+        self.values.entry(name.to_lowercase()).or_insert(value);
     }
 
     /// The names given, in lower case.
     pub fn names(&self) -> impl Iterator<Item = &str> {
-        self.0.keys().map(String::as_str)
+        self.values.keys().map(String::as_str)
     }
 
     pub fn get(&self, name: &str) -> Option<&str> {
-        self.0.get(&name.to_lowercase()).map(String::as_str)
+        self.values.get(&name.to_lowercase()).map(String::as_str)
     }
 
     /// An empty value counts as none.
@@ -45,7 +83,12 @@ impl Named {
         expected: &str,
         parse: impl FnOnce(&str) -> Option<T>,
     ) -> Result<Option<T>> {
-        let parse = |value: &str| parse(value.trim()).ok_or_else(|| invalid(name, value, expected));
+        // What follows a wrong separator may be another parameter's secret.
+        let refuse = |value: &str| match value.trim().split_once([';', '?', '&', ',', ' ', '=']) {
+            Some((start, _)) => invalid(name, &format!("{start}{HIDDEN}"), expected),
+            None => invalid(name, value, expected),
+        };
+        let parse = |value: &str| parse(value.trim()).ok_or_else(|| refuse(value));
         self.get(name).map(parse).transpose()
     }
 
@@ -59,6 +102,12 @@ impl Named {
 
     pub fn flag(&self, name: &str) -> Result<Option<bool>> {
         self.choice(name, &[("true", true), ("false", false)])
+    }
+
+    /// libpq's kind of flag. An empty value counts as none.
+    pub fn switch(&self, name: &str) -> Result<Option<bool>> {
+        let words = [("1", true), ("0", false), ("true", true), ("false", false)];
+        self.text(name).map_or(Ok(None), |_| self.choice(name, &words))
     }
 
     pub fn at_least(&self, name: &str, least: usize) -> Result<Option<usize>> {

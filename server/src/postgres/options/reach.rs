@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use super::named::Named;
-use super::{Roots, login};
+use super::{Host, Roots, login};
 use crate::error::Result;
 use crate::postgres::Format;
 
 pub struct Reach {
-    pub hosts: Vec<(String, u16)>,
-    /// The files that the options name, and Unix sockets.
+    pub hosts: Vec<Host>,
+    /// The files that the options name.
     pub files: Vec<PathBuf>,
     /// Whether the login brings no secret, so that only who the server is could get it in.
     pub uses_server_identity: bool,
@@ -18,17 +18,11 @@ pub struct Reach {
 
 pub fn reach(format: Format, options: &BTreeMap<String, String>) -> Result<Reach> {
     let login = login(format, &mut Named::new(options))?;
-    let (mut hosts, mut files) = (Vec::new(), Vec::new());
-    for host in &login.address.hosts {
-        match host.socket_path() {
-            Some(path) => files.push(path),
-            None => hosts.push((host.name.clone(), host.port)),
-        }
-    }
-    if let Roots::File(path) = &login.tls.roots {
+    let (hosts, mut files) = (login.address.hosts.clone(), Vec::new());
+    if let Some(Roots::File(path)) = &login.tls.roots {
         files.push(path.clone());
     }
-    files.extend(login.tls.identity.clone().into_iter().flat_map(<[_; 2]>::from));
+    files.extend(login.tls.identity.clone().into_iter().flat_map(|it| [it.certificate, it.key]));
     files.extend(login.keytab.iter().map(|keytab| keytab.file.clone()));
     Ok(Reach { hosts, files, uses_server_identity: login.uses_server_identity() })
 }
@@ -51,10 +45,10 @@ mod tests {
     #[test]
     fn every_host_and_file_of_a_url_is_found() {
         let url = "postgresql://unused/x?host=A,/run&port=1,2&sslrootcert=r&sslcert=c&sslkey=k\
-                   &keytab=t&principal=p";
+                   &keytab=t&principal=p&sslmode=require";
         let reach = of_url(url).unwrap();
-        assert_eq!(reach.hosts, [("a".into(), 1)]);
-        assert_eq!(reach.files, ["/run/.s.PGSQL.2", "r", "c", "k", "t"].map(PathBuf::from));
+        assert_eq!(reach.hosts, [Host::new("a", 1), Host::new("/run", 2)]);
+        assert_eq!(reach.files, ["r", "c", "k", "t"].map(PathBuf::from));
         assert!(!reach.uses_server_identity);
         assert!(of_url("postgresql://a/x").unwrap().uses_server_identity);
     }
@@ -75,7 +69,7 @@ mod tests {
             )
         ) {
             match of_url(&format!("jdbc:postgresql:{}&password=hunter2", pieces.concat())) {
-                Ok(reach) => prop_assert!(!reach.hosts.is_empty() || !reach.files.is_empty()),
+                Ok(reach) => prop_assert!(!reach.hosts.is_empty()),
                 Err(error) => prop_assert!(!error.to_string().contains("hunter2")),
             }
         }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use datafusion::physical_expr::utils::collect_columns;
+use futures::future::join_all;
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
@@ -38,7 +39,11 @@ pub struct Part {
 pub async fn lend(scope: &Arc<Scope>, scans: &[&ScanExec], workers: usize) -> Result<Option<Loan>> {
     let sources = scans.iter().map(|exec| &exec.scan.source.options).collect_vec();
     let wanted = scans.iter().map(|exec| exec.scan.split.partitions()).sum();
-    scope.lend(&sources, workers, wanted).await
+    let loan = scope.lend(&sources, workers, wanted).await?;
+    if loan.is_some() {
+        join_all(sources.iter().map(|options| options.login.renew_password())).await;
+    }
+    Ok(loan)
 }
 
 impl ScanExec {
