@@ -133,7 +133,7 @@ def test_the_compose_settings_serve_the_sample_data(pg):
         spark.stop()
 
 
-@pytest.mark.parametrize(("overlay", "resources"), [("server", 2), ("workers", 4)])
+@pytest.mark.parametrize(("overlay", "resources"), [("server", 2), ("workers", 5)])
 def test_the_manifests_follow_the_kubernetes_schemas(tools, overlay, resources, tmp_path):
     (file := tmp_path / "all.yaml").write_text(manifests(overlay))
     for version in ("1.30", "1.37"):
@@ -152,6 +152,23 @@ def test_the_workers_manifests_serve_a_read(secrets):
         with pod("workers", "sparkgres", secrets, **changes) as address:
             assert total_over_tls(address, secrets) == 5050
     assert " worked " in (secrets / "sparkgres-workers.log").read_text()
+    for name in ("sparkgres", "sparkgres-workers"):
+        assert "--allow-host" not in (secrets / f"{name}.log").read_text()
+
+
+def test_only_the_server_and_the_workers_may_reach_a_worker():
+    documents = list(yaml.safe_load_all(manifests("workers")))
+    (policy,) = (d["spec"] for d in documents if d["kind"] == "NetworkPolicy")
+    pods = [d["spec"]["template"]["metadata"] for d in documents if d["kind"] == "Deployment"]
+
+    def chosen(selector):
+        labels = [pod["labels"] for pod in pods] + [{"app.kubernetes.io/name": "notebook"}]
+        found = (each for each in labels if selector["matchLabels"].items() <= each.items())
+        return sorted(each["app.kubernetes.io/component"] for each in found)
+
+    assert chosen(policy["podSelector"]) == ["worker"]
+    (rule,) = policy["ingress"]
+    assert [chosen(peer["podSelector"]) for peer in rule["from"]] == [["server"], ["worker"]]
 
 
 def test_systemd_accepts_the_unit(systemd, tmp_path):

@@ -29,9 +29,15 @@ spec:
         - name: sparkgres
           image: sparkgres:0.1.0
           args: [worker]
+          # May hold SPARKGRES_ALLOW_HOST, the only databases that a worker will connect to.
+          envFrom:
+            - configMapRef:
+                name: sparkgres-workers
+                optional: true
           env:
             - name: SPARKGRES_LISTEN
               value: 0.0.0.0:15003
+            # Not the clients' token, with which a client could get round the server's --allow-host.
             - name: SPARKGRES_WORKER_TOKEN
               valueFrom:
                 secretKeyRef:

@@ -4,6 +4,7 @@ kind: Kustomization
 resources:
   - ../server
   - deployment.yaml
+  - network-policy.yaml
   - service.yaml
 patches:
   - path: use-workers.yaml
