@@ -15,8 +15,6 @@ REFUSED = [
     ("ansi.relationPrecedence=true",
      "SELECT 1 FROM range(1) a, range(1) b RIGHT JOIN range(2) c ON b.id = c.id",
      "SELECT 1 FROM range(1) a, range(1) b LEFT JOIN range(2) c ON b.id = c.id"),
-    ("legacy.parser.havingWithoutGroupByAsWhere=true",
-     "SELECT 1 FROM range(3) HAVING true", "SELECT 1 FROM range(3) GROUP BY id HAVING true"),
     ("stableDerivedColumnAlias.enabled=true", "SELECT 1 + 1", "SELECT id, 1 + 1 n FROM range(1)"),
     ("legacy.allowNegativeScaleOfDecimal=true", "SELECT 1E10BD", "SELECT 1.5BD"),
     ("binaryOutputStyle=BASE64", "SELECT to_csv(struct(x'41'))", "SELECT x'41'"),
@@ -33,8 +31,6 @@ REFUSED = [
      "SELECT count(*) FROM range(0) GROUP BY GROUPING SETS (())", "SELECT count(*) FROM range(0)"),
     ("legacy.castComplexTypesToString.enabled=true",
      "SELECT cast(array(map(1, 2)) AS array<string>)", "SELECT cast(array(1) AS array<string>)"),
-    ("legacy.interval.enabled=true",
-     "SELECT date'2021-03-07' - date'2021-01-01'", "SELECT date'2021-03-07' - 1"),
     ("legacy.fromDayTimeString.enabled=true",
      "SELECT INTERVAL '1 2' DAY TO HOUR", "SELECT INTERVAL 1 DAY"),
     ("preserveCharVarcharTypeInfo=true", "SELECT 'a'::char(3)", "SELECT 'a'::string"),
@@ -79,28 +75,35 @@ def test_a_charset_of_java_is_refused_by_name(spark):
     assert spark.sql("SELECT encode('a', 'UTF-8')").first()[0] == b"a"
 
 
-@pytest.mark.parametrize(
-    ("setting", "column"),
-    [
-        ("parquet.int96AsTimestamp=false", "instant"),
-        ("parquet.int96TimestampConversion=true", "instant"),
-        ("legacy.parquet.nanosAsLong=true", "local"),
-        ("parquet.inferTimestampNTZ.enabled=false", "local"),
-        ("legacy.parquet.returnNullStructIfAllFieldsMissing=true", "record"),
-    ],
-)
-def test_a_setting_of_parquet_fails_only_reads_of_its_type(spark, tmp_path, setting, column):
-    table = pa.table(
-        {
-            "n": [1],
-            "instant": pa.array([0], pa.timestamp("us", "UTC")),
-            "local": pa.array([0], pa.timestamp("us")),
-            "record": [{"a": 1}],
-        }
+def test_settings_choose_the_types_of_parquets_timestamps(spark, tmp_path):
+    nanos, local = (
+        pa.array([1001], pa.timestamp("ns")),
+        pa.array([[7]], pa.list_(pa.timestamp("us"))),
     )
-    pq.write_table(table.select(["n", column]), tmp_path / "a.parquet")
-    spark.sql(f"SET spark.sql.{setting}")
-    assert_refused(spark.read.parquet(str(tmp_path)).collect, setting)
+    pq.write_table(pa.table({"nanos": nanos, "local": local}), tmp_path / "a.parquet")
+    spark.conf.set("spark.sql.session.timeZone", "Asia/Tokyo")
+    spark.conf.set("spark.sql.legacy.parquet.nanosAsLong", "true")
+    spark.conf.set("spark.sql.parquet.inferTimestampNTZ.enabled", "false")
+    df = spark.read.parquet(str(tmp_path))
+    assert df.dtypes == [("nanos", "bigint"), ("local", "array<timestamp>")]
+    assert tuple(df.selectExpr("nanos", "unix_micros(local[0])").first()) == (1001, 7)
+
+
+@pytest.mark.parametrize("setting", ["int96AsTimestamp=false", "int96TimestampConversion=true"])
+def test_a_setting_of_int96_fails_only_files_that_have_it(spark, tmp_path, setting):
+    table = pa.table({"t": pa.array([0], pa.timestamp("us", "UTC"))})
+    pq.write_table(table, tmp_path / "old", use_deprecated_int96_timestamps=True)
+    pq.write_table(table, tmp_path / "new")
+    spark.sql(f"SET spark.sql.parquet.{setting}")
+    assert_refused(spark.read.parquet(str(tmp_path / "old")).collect, setting)
+    assert len(spark.read.parquet(str(tmp_path / "new")).collect()) == 1
+
+
+def test_structs_that_may_be_null_for_missing_fields_are_refused(spark, tmp_path):
+    pq.write_table(pa.table({"n": [1], "s": [{"a": 1}]}), tmp_path / "a.parquet")
+    spark.conf.set("spark.sql.legacy.parquet.returnNullStructIfAllFieldsMissing", "true")
+    frame = spark.read.schema("s struct<b int>").parquet(str(tmp_path))
+    assert_refused(frame.collect, "returnNullStruct")
     assert spark.read.schema("n long").parquet(str(tmp_path)).first().n == 1
 
 

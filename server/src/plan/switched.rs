@@ -43,12 +43,6 @@ const REFUSED_READS: &[(Switch, Option<Format>, Affects)] = &[
     }),
     (NoPartialJson, Some(Format::Json), |field| field.ty.is_nested()),
     (ReprintedJson, Some(Format::Json), |field| field.ty.contains(&|ty| *ty == Type::String)),
-    (Int96AsBinary, Some(Format::Parquet), has_instants),
-    (Int96OfImpala, Some(Format::Parquet), has_instants),
-    (NanosAsLong, Some(Format::Parquet), |field| field.ty.contains(&is_timestamp)),
-    (NoParquetNtz, Some(Format::Parquet), |field| {
-        field.ty.contains(&|ty| *ty == Type::TimestampNtz)
-    }),
     (NullForMissingFields, Some(Format::Parquet), |field| {
         field.ty.contains(&|ty| matches!(ty, Type::Struct(_)))
     }),

@@ -23,6 +23,7 @@ macro_rules! switches {
 
 switches! {
     // SQL text
+    BangAsNot: "legacy.bangEqualsNot" = "false",
     CommaAfterJoin: "ansi.relationPrecedence" = "false",
     DecimalExponents: "legacy.exponentLiteralAsDecimal.enabled" = "false",
     DoubleQuotedNames: "ansi.doubleQuotedIdentifiers" = "false",

@@ -125,7 +125,11 @@ impl<'a> Parser<'a> {
 
     /// Whether these keywords or symbols come next. Spaces separate them in `phrase`.
     pub fn at(&self, phrase: &str) -> bool {
-        phrase.split(' ').enumerate().all(|(count, text)| self.ahead(count).is(text))
+        phrase.split(' ').enumerate().all(|(count, text)| {
+            let token = self.ahead(count);
+            token.is(text)
+                || (token.is("!") && text == "NOT" && self.switches.has(Switch::BangAsNot))
+        })
     }
 
     pub fn eat(&mut self, phrase: &str) -> bool {

@@ -199,9 +199,6 @@ impl Parser<'_> {
         select.condition = self.clause("WHERE", Self::expression)?;
         select.grouping = self.clause("GROUP BY", Self::grouping)?;
         select.having = self.clause("HAVING", Self::expression)?;
-        if select.having.is_some() && select.grouping.is_none() {
-            self.switches.refuse(Switch::HavingAsWhere, "HAVING without GROUP BY")?;
-        }
         self.window_clause()?;
         select.qualify = self.clause("QUALIFY", Self::expression)?;
         Ok(relation(RelType::Select(Box::new(select))))

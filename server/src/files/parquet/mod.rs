@@ -59,7 +59,7 @@ impl Reader for ParquetReader {
             self.context.check_cancelled()?;
             let opened = self.context.store.open(file).and_then(Source::new);
             let footer = opened.and_then(|file| schema::footer(&file, self.binary_as_string));
-            let own = footer.and_then(|footer| schema::of(&footer));
+            let own = footer.and_then(|footer| schema::of(&footer, self.context.settings.switches));
             let Some(own) = tolerate(own, file, self.skips_corrupt)? else { continue };
             let both = merged.map(|seen| schema::merge(&seen, &own, &self.context.settings));
             merged = Some(both.unwrap_or(Ok(own)).map_err(|error| in_file(file, error))?);
@@ -79,6 +79,7 @@ impl Reader for ParquetReader {
     fn read(self: Arc<Self>, piece: &Piece, wanted: &Arc<Wanted>) -> Result<Batches> {
         let file = Source::new(self.context.store.open(&piece.file)?)?;
         let footer = schema::footer(&file, self.binary_as_string)?;
+        schema::check_int96(&footer, self.context.settings.switches)?;
         let conform = Conform {
             settings: self.context.settings,
             julian: schema::is_julian(&footer).unwrap_or(self.doubts_calendar),

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::{self as at, DataType, FieldRef};
+use arrow::datatypes::{self as at, DataType, FieldRef, TimeUnit};
 use datafusion::parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use datafusion::parquet::basic::{ConvertedType, Type as Physical};
 use datafusion::parquet::schema::types::ColumnDescPtr;
@@ -13,6 +13,7 @@ use super::source::Source;
 use crate::error::{Class, Error, Result};
 use crate::spark::import;
 use crate::spark::settings::Settings;
+use crate::spark::switch::{Switch, Switches};
 use crate::spark::types::{Field, Type};
 
 /// The footer entry in which Spark keeps its own schema, as JSON.
@@ -65,12 +66,41 @@ pub fn is_julian(footer: &ArrowReaderMetadata) -> Option<bool> {
     Some(version.starts_with("2.") || marks.iter().any(|key| entry(footer, key).is_some()))
 }
 
-pub fn of(footer: &ArrowReaderMetadata) -> Result<Type> {
+pub fn of(footer: &ArrowReaderMetadata, switches: Switches) -> Result<Type> {
     if let Some(Ok(own)) = entry(footer, SPARK_SCHEMA).map(Type::from_json) {
         return Ok(own);
     }
-    let fields = footer.schema().fields().iter().map(|field| import::field(field));
+    let fields =
+        footer.schema().fields().iter().map(|field| import::field(&inferred(field, switches)));
     Ok(without_void(&Type::Struct(fields.try_collect()?)))
+}
+
+/// The types that the session's settings give to timestamps.
+fn inferred(field: &FieldRef, switches: Switches) -> FieldRef {
+    let inner = |field: &FieldRef| inferred(field, switches);
+    let ty = match field.data_type() {
+        DataType::List(item) => DataType::List(inner(item)),
+        DataType::Map(entries, sorted) => DataType::Map(inner(entries), *sorted),
+        DataType::Struct(fields) => DataType::Struct(fields.iter().map(inner).collect()),
+        DataType::Timestamp(TimeUnit::Nanosecond, _) if switches.has(Switch::NanosAsLong) => {
+            DataType::Int64
+        }
+        DataType::Timestamp(unit, None) if switches.has(Switch::NoParquetNtz) => {
+            DataType::Timestamp(*unit, Some("UTC".into()))
+        }
+        own => own.clone(),
+    };
+    Arc::new(at::Field::clone(field).with_data_type(ty))
+}
+
+/// Refuses the settings that give INT96 another meaning, if the file has it.
+pub fn check_int96(footer: &ArrowReaderMetadata, switches: Switches) -> Result<()> {
+    let columns = footer.parquet_schema().columns();
+    if columns.iter().any(|column| column.physical_type() == Physical::INT96) {
+        switches.refuse(Switch::Int96AsBinary, "reading INT96")?;
+        switches.refuse(Switch::Int96OfImpala, "reading INT96")?;
+    }
+    Ok(())
 }
 
 /// Spark reads a column of no type as the integers that Parquet stores it as.

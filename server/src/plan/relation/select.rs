@@ -42,8 +42,12 @@ impl Resolver<'_> {
             grouping.as_ref().is_some_and(|g| g.has_column(&output.name, self.settings))
         };
         let unshadowed = outputs.iter().filter(|output| !is_key(output)).cloned().collect_vec();
-        let having = condition(&message.having, Names { outputs: &unshadowed, ..input_first })?;
-        let qualify = condition(&message.qualify, input_first)?;
+        let mut having = condition(&message.having, Names { outputs: &unshadowed, ..input_first })?;
+        let mut qualify = condition(&message.qualify, input_first)?;
+        // It then filters the finished rows, as QUALIFY does.
+        if grouping.is_none() && self.settings.switches.has(Switch::HavingAsWhere) {
+            qualify = having.take().into_iter().chain(qualify).reduce(|a, b| a.and(b));
+        }
         let order = self.order_by(message, Names { outputs: &outputs, ..input_first })?;
         let grouping = grouping.or_else(|| having.is_some().then(Grouping::default));
         let (distinct, within_partitions) = (message.distinct, !message.is_global_order);

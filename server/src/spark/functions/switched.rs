@@ -12,12 +12,6 @@ type Affects = fn(&Call) -> bool;
 /// The switches that are not built, and the functions that each bears on.
 const REFUSED: &[(Switch, &str, Affects)] = &[
     (BinaryStyle, "to_csv", |call| call.ty(0).contains(&|ty| *ty == Type::Binary)),
-    (CalendarIntervals, "- try_subtract", |call| {
-        let is_point = |ty: Type| ty.is_datetime() || ty == Type::String;
-        is_point(call.ty(0))
-            && is_point(call.ty(1))
-            && call.args.iter().any(|arg| arg.ty.is_datetime())
-    }),
     (DoubleHistogram, "histogram_numeric", |call| call.ty(0) != Type::Double),
     (JavaCaseMappings, "initcap", |call| text(call, 0).is_none_or(|text| !text.is_ascii())),
     (NullComparesEqual, "array_sort", |call| call.args.len() == 2),

@@ -84,11 +84,20 @@ pub fn typed_literal(text: &str, ty: Option<&Type>, settings: &Settings) -> Resu
         Type::TimestampNtz => datetime::parse_timestamp_ntz(text).or_else(special_local),
         Type::Time(_) => datetime::parse_time(text).map(|micros| micros * 1000),
         Type::YearMonth(..) | Type::DayTime(..) => {
-            settings.switches.refuse(Switch::CalendarIntervals, "INTERVAL ... TO")?;
             if matches!(ty, Type::DayTime(..)) {
                 settings.switches.refuse(Switch::OldDayTimeText, "INTERVAL ... TO")?;
             }
-            interval::parse_ansi(text, &ty)
+            let amount = interval::parse_ansi(text, &ty).ok_or_else(invalid)?;
+            if settings.switches.has(Switch::CalendarIntervals) {
+                let (months, time) = if matches!(ty, Type::YearMonth(..)) {
+                    (amount as i32, 0)
+                } else {
+                    (0, amount)
+                };
+                let (days, micros) = ((time / MICROS_PER_DAY) as i32, time % MICROS_PER_DAY);
+                return Ok((Value::Interval { months, days, micros }, Type::Interval));
+            }
+            Some(amount)
         }
         Type::Interval if settings.switches.has(Switch::CalendarIntervals) => {
             let UnitList { months, days, micros, .. } =

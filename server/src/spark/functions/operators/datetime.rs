@@ -6,6 +6,7 @@ use super::{name_infix, pairwise, wrong_operands};
 use crate::error::{Class, Error, Result};
 use crate::spark::functions::Call;
 use crate::spark::kernel::Kernel;
+use crate::spark::switch::Switch;
 use crate::spark::text::{calendar, datetime};
 use crate::spark::typed::Typed;
 use crate::spark::types::Type::{self, *};
@@ -56,6 +57,17 @@ impl Step<'_, '_> {
         let ty = [Timestamp, TimestampNtz].into_iter().find(|ty| types.contains(ty));
         let ty = ty.unwrap_or(Date);
         self.call.cast_at(0, &ty)?.cast_at(1, &ty)?;
+        if self.call.settings.switches.has(Switch::CalendarIntervals) {
+            let (is_date, tolerant) = (ty == Date, self.tolerant);
+            let body = move |row: &[Value]| match (row[0].int()?, row[1].int()?) {
+                (end, start) if let Some(between) = between(start, end, is_date) => Ok(between),
+                _ if tolerant => Ok(Value::Null),
+                _ => Err(overflow()),
+            };
+            return Ok(self
+                .call
+                .run(Kernel::strict("calendar_difference", Interval, body).keyed(tolerant)));
+        }
         let zone = self.zone();
         Ok(match ty {
             Date => self.run(DayTime(0, 0), |a, b| (a - b).checked_mul(MICROS_PER_DAY)),
@@ -159,6 +171,24 @@ impl Step<'_, '_> {
         });
         self.call.run(kernel.keyed(self.zone()))
     }
+}
+
+/// A difference as Spark 3.1 gave it: months and days between dates, and else microseconds.
+fn between(start: i64, end: i64, is_date: bool) -> Option<Value> {
+    if !is_date {
+        return Some(Value::Interval { months: 0, days: 0, micros: end.checked_sub(start)? });
+    }
+    let (from, to) = (calendar::civil(start), calendar::civil(end));
+    let (months, days) = match ((to.0 - from.0) * 12 + to.1 - from.1, to.2 - from.2) {
+        (months @ 1.., ..=-1) => (months - 1, end - calendar::add_months(start, months - 1)?),
+        (months @ ..=-1, days @ 1..) => (months + 1, days - calendar::days_in_month(to.0, to.1)),
+        whole => whole,
+    };
+    Some(Value::Interval {
+        months: months.try_into().ok()?,
+        days: days.try_into().ok()?,
+        micros: 0,
+    })
 }
 
 /// Moves the wall clock by months and days, then the instant by microseconds.
