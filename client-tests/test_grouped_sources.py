@@ -33,9 +33,10 @@ SHAPES = [
 @pytest.fixture
 def create(pg):
     def create(kind):
+        if "nocase" in kind:
+            pg.execute("""CREATE COLLATION nocase
+                (provider = icu, locale = 'und-u-ks-level2', deterministic = false)""")
         pg.execute(f"""CREATE EXTENSION citext; CREATE DOMAIN email AS citext;
-            CREATE COLLATION nocase (provider = icu, locale = 'und-u-ks-level2',
-                deterministic = false);
             CREATE TABLE t (k {kind}, amount int)""")
         with pg.cursor().copy("COPY t FROM STDIN") as copy:
             for row in zip(EQUALS[kind], [10, 20, 30], strict=True):
@@ -88,6 +89,15 @@ def test_joins_and_aggregates_over_a_key(spark, pg, read, create, column):
     summed = view.groupBy("k").agg(F.sum("total"), F.min("k"), F.count_distinct("k"))
     assert summed.filter("k >= 'a'").collect() == [("ann", 60, "ann", 1)]
     assert view.filter("ascii(k) = 97 AND length(k) = 3").orderBy("k").first() == ("ann", 60)
+
+
+def test_a_grouping_inside_a_function(pg, read, create):
+    create("citext")
+    pg.execute("""CREATE FUNCTION totals() RETURNS TABLE (k text, total bigint) STABLE LANGUAGE sql
+        AS 'SELECT k::text, sum(amount) FROM t GROUP BY t.k';
+        CREATE VIEW v AS SELECT * FROM totals()""")
+    for table in ("totals()", "v"):
+        assert read(dbtable=table).filter("k = 'ann'").collect() == [("ann", 60)]
 
 
 def test_partitions_of_a_number_that_is_made_from_a_key(spark, pg, read, jdbc, create):

@@ -1,12 +1,15 @@
 """A `timestamp` with no zone is a reading of the server machine's clock, and SQL runs there."""
 
 import datetime as dt
+import sys
 
 import pytest
+from pyspark.errors import PySparkException
 from pyspark.sql import functions as F
 
 from harness.observe import eventually, explained
 from harness.pgbouncer import pgbouncer
+from harness.postgres import jdbc_options
 from harness.queries import PUSHDOWN_OFF
 from harness.workers import EAGER, Worker, naming
 
@@ -131,6 +134,20 @@ def test_the_zone_holds_through_pgbouncer(tokyo, spark, postgres, pg, jdbc):
                     session.read.format("jdbc").options(**options, **extra).load().first()[0]
                     == zone
                 )
+
+
+@pytest.mark.skipif(sys.platform == "darwin", reason="macOS runs no program that was altered.")
+def test_a_zone_that_postgresql_knows_by_another_name(start_server, start_postgres, connect, oslo):
+    postgres = start_postgres(log_timezone="UTC")
+    postgres.keep_only_zones("UTC", "Asia/Kolkata")
+    india = connect(start_server(env={"TZ": "Asia/Calcutta"}))
+    with postgres.create_database("shop") as pg, pgbouncer(postgres, 1) as port:
+        for address in (postgres.port, port):
+            options = jdbc_options(pg) | {"url": f"jdbc:postgresql://127.0.0.1:{address}/shop"}
+            options["query"] = "SELECT current_setting('TimeZone')"
+            assert india.read.format("jdbc").options(**options).load().first()[0] == "Asia/Kolkata"
+            with pytest.raises(PySparkException, match="`TZ`"):
+                oslo.sparkSession.read.format("jdbc").options(**options).load().first()
 
 
 def test_workers_use_the_servers_zone(start_server, connect, pg, jdbc):

@@ -84,6 +84,23 @@ class Postgres:
         self.stop()
         self.start()
 
+    def keep_only_zones(self, *names: str) -> None:
+        """Restarts from a copy of the program that finds no other time zones."""
+        source, own = self._bin.parent / "share/zoneinfo", self.folder / "z"
+        for name in names:
+            (own / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(source / name, own / name)
+        (self.folder / "bin").mkdir()
+        for shared in ("lib", "share"):
+            (self.folder / shared).symlink_to(self._bin.parent / shared)
+        program = Path(shutil.copy(self._bin / "postgres", self.folder / "bin"))
+        padded = bytes(own).ljust(len(bytes(source)), b"/")
+        program.write_bytes(program.read_bytes().replace(bytes(source), padded))
+        self.stop()
+        self._run(
+            "pg_ctl", "start", "-w", "-p", program, "-D", self.data, "-l", self.folder / "log"
+        )
+
     def put(self, file: Path) -> Path:
         """Copies a key or certificate to where PostgreSQL, and only it, can read it."""
         copy = Path(shutil.copy(file, self.folder))

@@ -5,7 +5,7 @@
 use itertools::Itertools;
 use serde::Deserialize;
 
-use super::cell;
+use super::{LOOSE_COLLATION, cell};
 use crate::error::Result;
 use crate::postgres::connection::Connection;
 use crate::postgres::sql::{Literal, RawSql, Select, Sql};
@@ -73,17 +73,24 @@ async fn may_group_loosely(connection: &mut Connection, source: &Select) -> Resu
     if words.iter().any(|word| GROUPING_WORDS.contains(&word.as_str())) {
         return Ok(true);
     }
+    let names = words.into_iter().unique().map(Literal::Text).join(", ");
+    // PostgreSQL puts the body of a function in SQL, which is language 14, in the place of its call.
+    let inlined = "FROM pg_catalog.pg_proc WHERE proretset AND prolang = 14";
+    // As a join, the search could go through the text of every view in the database. The arrays
+    // keep the estimate too low for PostgreSQL to compile it.
     let sql = format!(
-        "WITH RECURSIVE used (view) AS (\
-         SELECT oid FROM pg_catalog.pg_class WHERE relkind = 'v' AND relname IN ({}) UNION \
-         SELECT c.oid FROM used JOIN pg_catalog.pg_rewrite r ON ev_class = view \
+        "WITH RECURSIVE used (id) AS (\
+         SELECT pg_catalog.unnest(ARRAY(\
+         SELECT oid FROM pg_catalog.pg_class WHERE relname IN ({names}))) UNION \
+         SELECT refobjid FROM used, LATERAL (SELECT refobjid FROM pg_catalog.pg_rewrite r \
          JOIN pg_catalog.pg_depend ON classid = r.tableoid AND objid = r.oid \
-         JOIN pg_catalog.pg_class c ON refclassid = c.tableoid AND refobjid = c.oid \
-         WHERE relkind = 'v') \
-         SELECT 1 FROM used JOIN pg_catalog.pg_rewrite ON ev_class = view \
-         WHERE ev_action::text ~ ':eqop (?!({STRICT_OPERATORS}) )' OR ev_action::text ~ ':eqop' \
-         AND EXISTS (SELECT FROM pg_catalog.pg_collation WHERE NOT collisdeterministic) LIMIT 1",
-        words.into_iter().unique().map(Literal::Text).join(", ")
+         WHERE ev_class = id OFFSET 0) needed) \
+         SELECT 1 FROM pg_catalog.unnest(ARRAY(TABLE used)) id \
+         WHERE (SELECT TRUE {inlined} AND oid = id) OR \
+         (SELECT ev_action::text ~ ':eqop (?!({STRICT_OPERATORS}) )' OR ev_action::text ~ ':eqop' \
+         AND EXISTS ({LOOSE_COLLATION}) \
+         FROM pg_catalog.pg_rewrite WHERE ev_class = id AND rulename = '_RETURN') \
+         UNION ALL SELECT 1 {inlined} AND proname IN ({names}) LIMIT 1"
     );
     Ok(!connection.query(&sql).await?.is_empty())
 }
