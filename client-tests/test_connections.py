@@ -1,11 +1,13 @@
 """The pool, the cap on connections, sockets and time limits."""
 
+import functools
 import socket
 from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import quote
 
 import pytest
 from pyspark.errors import PySparkException
+from pyspark.sql import DataFrame
 
 from harness.observe import backends, eventually
 from harness.postgres import jdbc_options
@@ -50,6 +52,38 @@ def test_many_queries_wait_their_turn_under_the_cap(capped, pg):
         while not all(count.done() for count in counts):
             most = max(most, backends(pg))
     assert ([count.result() for count in counts], most) == ([ROWS] * 6, 2)
+
+
+@pytest.mark.parametrize(
+    "variation",
+    [
+        lambda jdbc, n: {"ApplicationName": f"sparkgres {n}"},
+        lambda jdbc, n: {"sessionInitStatement": f"SELECT {n}"},
+        lambda jdbc, n: {
+            "url": jdbc["url"].replace("127.0.0.1", ["localhost", "127.1"][n % 2]),
+            "targetServerType": ["any", "primary", "preferSecondary"][n % 3],
+        },
+    ],
+    ids=["name", "init", "address"],
+)
+def test_the_cap_holds_however_the_logins_differ(capped, pg, jdbc, variation):
+    read = capped(2)
+    slow = "(SELECT id, pg_sleep(0.02)::text FROM t WHERE id <= 3 AND ctid < '(1,0)') s"
+    frames = [read(dbtable=slow, **variation(jdbc, n)) for n in range(6)]
+    union = functools.reduce(DataFrame.union, frames)
+    assert len(union.columns) == 2
+    with ThreadPoolExecutor() as pool:
+        results = [pool.submit(frame.collect) for frame in [union, union, *frames]]
+        most = 0
+        while not all(result.done() for result in results):
+            most = max(most, backends(pg))
+    assert ([len(result.result()) for result in results], most) == ([18, 18] + [3] * 6, 2)
+
+
+def test_two_logins_in_one_query_need_two_connections(capped):
+    read = capped(1)
+    with pytest.raises(PySparkException, match="--max-connections"):
+        read(dbtable="t").union(read(dbtable="t", ApplicationName="other")).toArrow()
 
 
 def test_one_connection_serves_a_sort_of_many_partitions(capped):

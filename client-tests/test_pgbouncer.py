@@ -17,7 +17,7 @@ BY_ID = {"partitionColumn": "id", "lowerBound": 0, "upperBound": ROWS, "numParti
 
 @pytest.fixture(scope="module")
 def port(postgres):
-    with pgbouncer(postgres, BACKENDS) as port:
+    with pgbouncer(postgres, BACKENDS, "SET work_mem = 9216; SET app.tenant = acme") as port:
         yield port
 
 
@@ -84,3 +84,37 @@ def test_a_write_is_whole_or_absent_and_keeps_its_init_statement(read, pg, jdbc,
     ids.filter(f"id < {ROWS}").write.format("jdbc").options(**options).mode("append").save()
     assert pg.execute("SELECT count(*) FROM own.copy").fetchone() == (ROWS - 1,)
     assert on_every_backend("SHOW search_path") == {('"$user", public',)}
+
+
+def test_what_the_poolers_connect_query_set_holds_for_everybody(read, jdbc, on_every_backend):
+    state = "SELECT current_setting('work_mem') AS memory, current_setting('app.tenant') AS tenant"
+    spoil = "SELECT set_config('app.tenant', 'other', false) AS a, pg_advisory_lock(1)::text AS b"
+    few = read(dbtable="t").select("id").limit(3)
+    uses = [
+        lambda: read(dbtable="t", **BY_ID).count(),
+        lambda: read(query=spoil).collect(),
+        lambda: read(query=f"{spoil}, txid_current()").collect(),
+        lambda: read(dbtable="t", sessionInitStatement="SET app.tenant = other").count(),
+        lambda: few.write.format("jdbc").options(**jdbc, dbtable="copy").mode("append").save(),
+    ]
+    for use in uses:
+        use()
+        assert on_every_backend(state) == {("9MB", "acme")}
+        assert read(query=state).first() == ("9MB", "acme")
+        assert on_every_backend("SELECT count(*) FROM pg_locks WHERE objid = 1") == {(0,)}
+
+
+def test_what_a_read_writes_or_notifies_is_kept(read, pg):
+    pg.execute("""CREATE TABLE log (n int); LISTEN news;
+        CREATE FUNCTION log() RETURNS int LANGUAGE sql AS 'INSERT INTO log VALUES (1) RETURNING n'""")
+    read(query="SELECT log()").collect()
+    eventually(lambda: pg.execute("TABLE log").fetchall() == [(1,)])
+    read(query="SELECT pg_notify('news', 'done')::text").collect()
+    assert [note.payload for note in pg.notifies(timeout=30, stop_after=1)] == ["done"]
+
+
+def test_no_statement_has_a_name_for_the_pooler_to_keep(read, pg):
+    assert read(query="SELECT count(*) FROM pg_prepared_statements").first()[0] == 0
+    assert len(read(dbtable="t").first()) == 4
+    pg.execute("ALTER TABLE t ADD more int")
+    assert len(read(dbtable="t").first()) == 5

@@ -11,16 +11,17 @@ from harness.system_packages import programs
 
 
 @contextlib.contextmanager
-def pgbouncer(postgres: Postgres, backends: int) -> Iterator[int]:
+def pgbouncer(postgres: Postgres, backends: int, connect_query: str = "") -> Iterator[int]:
     """Yields its port. It lends its backends in turn, so that each transaction meets another."""
     port = free_port()
     with tempfile.TemporaryDirectory(prefix="sparkgres-pgbouncer-", dir="/tmp") as name:
         folder = Path(name)
         installed = programs(["pgbouncer"], ["pgbouncer"]).copied_into(folder)
         (folder / "users").write_text(f'"{postgres.user}" "{postgres.password}"\n')
+        prepared = connect_query and f"connect_query='{connect_query}'"
         lines = [
             "[databases]",
-            f"* = host={postgres.host} port={postgres.port}",
+            f"* = host={postgres.host} port={postgres.port} {prepared}",
             "[pgbouncer]",
             "listen_addr = 127.0.0.1",
             f"listen_port = {port}",

@@ -60,6 +60,7 @@ impl Resolver<'_> {
     }
 
     pub fn run(&self, frame: Frame) -> Result<Rows> {
+        let _snapshot = self.job.scope.keep_snapshot();
         let plan = self.distributed(stage::gather(self.physical(&self.optimize(&frame)?)?)?)?;
         let batches = execute_stream(plan, self.context())?.map_err(Error::from).boxed();
         Ok(Rows { fields: frame.fields(), batches })
@@ -70,6 +71,7 @@ impl Resolver<'_> {
         &self,
         frame: &Frame,
     ) -> Result<Vec<BoxStream<'static, Result<RecordBatch>>>> {
+        let _snapshot = self.job.scope.keep_snapshot();
         let plan = self.physical(&self.optimize_plan(&frame.output()?)?)?;
         let plan = self.distributed(stage::keep_order(plan)?)?;
         let streams = execute_stream_partitioned(plan, self.context())?;

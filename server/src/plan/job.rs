@@ -56,19 +56,26 @@ impl Job {
         self.spark_sql.get().map(String::as_str)
     }
 
-    /// A query whose table is replaced beneath its snapshot starts again, if no row has left.
+    /// A query whose table is changed beneath its snapshot starts again, if no row has left.
     pub async fn run(&self, relation: pb::Relation) -> Result<Rows> {
         let relation = Arc::new(relation);
         for _ in 1..MAX_ATTEMPTS {
             match self.first_rows(relation.clone()).await {
-                Err(error) if error.sql_state() == Some(SERIALIZATION_FAILURE) => {
-                    self.observers.lock().clear();
-                    self.scope.restart().await;
+                Err(error)
+                    if error.sql_state() == Some(SERIALIZATION_FAILURE)
+                        || self.scope.learns_from(&error) =>
+                {
+                    self.restart().await;
                 }
                 outcome => return outcome,
             }
         }
         self.first_rows(relation).await
+    }
+
+    async fn restart(&self) {
+        self.observers.lock().clear();
+        self.scope.restart().await;
     }
 
     async fn first_rows(&self, relation: Arc<pb::Relation>) -> Result<Rows> {
@@ -82,7 +89,14 @@ impl Job {
 
     /// A SQL command returns the relation that stands for its result.
     pub async fn command(&self, command: pb::Command) -> Result<Option<pb::Relation>> {
-        self.resolve(true, move |resolver| resolver.command(&command)).await
+        let command = Arc::new(command);
+        loop {
+            let command = Arc::clone(&command);
+            match self.resolve(true, move |resolver| resolver.command(&command)).await {
+                Err(error) if self.scope.learns_from(&error) => self.restart().await,
+                outcome => return outcome,
+            }
+        }
     }
 
     pub async fn analyze(

@@ -43,8 +43,12 @@ impl Resolver<'_> {
         }
         let options = self.session.engine.access.options(format, &options)?;
         let request = WriteRequest { format, options, mode, matching, fields: frame.fields() };
+        // It keeps the slots that are set aside for the reads.
+        let planning = self.job.scope.keep_snapshot();
         if let Some(write) = self.wait(Write::prepare(&self.job.scope, request))? {
-            let rows = self.wait(write.run(self.run(frame)?.batches))?;
+            let batches = self.run(frame)?.batches;
+            drop(planning);
+            let rows = self.wait(write.run(batches))?;
             self.job.rows_written.fetch_add(rows, Ordering::Relaxed);
         }
         Ok(())

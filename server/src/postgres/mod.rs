@@ -7,12 +7,14 @@
 mod catalog;
 mod codec;
 mod connection;
+mod gauge;
 mod listing;
 mod options;
 mod pool;
 mod pushdown;
 mod scan;
 mod scope;
+mod spool;
 mod sql;
 pub mod wall_clock;
 pub mod write;

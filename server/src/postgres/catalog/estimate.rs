@@ -1,31 +1,35 @@
 //! PostgreSQL's plan for a statement, and the size of a table that is worth reading by pages.
 
+use std::sync::Arc;
+
 use itertools::Itertools;
 use serde::Deserialize;
 
 use super::cell;
 use crate::error::Result;
-use crate::postgres::connection::Connection;
-use crate::postgres::sql::{Literal, Select};
+use crate::postgres::connection::{Connection, Row, is_refusal};
+use crate::postgres::sql::{Literal, Op, Select, Sql};
 
 /// Range scans by `ctid` came with this version. Before it, each range would read the whole table.
 const FIRST_WITH_PAGE_RANGES: u32 = 14;
 /// A plan this cheap is over before a second connection could help.
 const LEAST_COST: f64 = 500.0;
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Debug, Default)]
 pub struct Estimate {
     pub rows: Option<usize>,
     /// Present if PostgreSQL would read the whole table, and we may read it by `ctid`.
     pub heap: Option<Heap>,
 }
 
-/// The pages of a table, with its partitions and children.
-#[derive(Clone, Copy, Debug)]
+/// The pages of a table, with those of its partitions and children that a statement reads.
+#[derive(Clone, Debug)]
 pub struct Heap {
     pub total: u64,
     /// Of the largest member.
     pub longest: u64,
+    /// The table's name, if it has partitions or children.
+    pub parent: Option<Arc<str>>,
 }
 
 #[derive(Deserialize)]
@@ -68,6 +72,11 @@ impl Plan {
         }
     }
 
+    fn nodes(&self) -> impl Iterator<Item = &Self> {
+        let mut pending = vec![self];
+        std::iter::from_fn(move || pending.pop().inspect(|node| pending.extend(&node.children)))
+    }
+
     fn is_divided(&self) -> bool {
         self.is_parallel || self.children.iter().any(Self::is_divided)
     }
@@ -87,17 +96,18 @@ pub async fn explain_all(
     connection: &mut Connection,
     selects: &[&Select],
 ) -> Result<Option<Vec<Plan>>> {
+    let sql = selects.iter().map(|select| format!("EXPLAIN (FORMAT JSON) {select}")).join("; ");
+    Ok(connection.query(&sql).await?.iter().map(parse).collect())
+}
+
+fn parse(row: &Row) -> Option<Plan> {
     #[derive(Deserialize)]
     struct Explained {
         #[serde(rename = "Plan")]
         plan: Plan,
     }
-    let sql = selects.iter().map(|select| format!("EXPLAIN (FORMAT JSON) {select}")).join("; ");
-    let parse = |row| {
-        let [Explained { plan }] = serde_json::from_str(&cell::<String>(row, 0)?).ok()?;
-        Some(plan)
-    };
-    Ok(connection.query(&sql).await?.iter().map(parse).collect())
+    let [Explained { plan }] = serde_json::from_str(&cell::<String>(row, 0)?).ok()?;
+    Some(plan)
 }
 
 pub(super) async fn explain(connection: &mut Connection, select: &Select) -> Result<Option<Plan>> {
@@ -115,25 +125,61 @@ pub async fn estimate(
         && plan.cost >= LEAST_COST
         && plan.sequential_excess() > 0.0;
     let heap = match divisible {
-        Some(name) if splits => heap(connection, name).await?,
+        Some(name) if splits => heap(connection, select, name, &plan).await?,
         _ => None,
     };
     Ok(Estimate { rows: Some(plan.rows as usize), heap })
 }
 
-/// Every member must be a heap (access method 2) that all connections see, and `ctid` needs the
-/// privilege on the whole table, not on some columns.
-async fn heap(connection: &mut Connection, name: String) -> Result<Option<Heap>> {
-    let table = format!("pg_catalog.to_regclass({})::oid", Literal::Text(name));
+/// Only the members in the plan are looked at, because asking for a size takes a lock. Each must be
+/// a heap (access method 2) that all connections see.
+async fn heap(
+    connection: &mut Connection,
+    select: &Select,
+    name: String,
+    plan: &Plan,
+) -> Result<Option<Heap>> {
+    let table = format!("pg_catalog.to_regclass({})::oid", Literal::text(&*name));
+    let read =
+        plan.nodes().filter_map(|node| node.relation.as_deref()).map(Literal::text).join(", ");
+    let mut range = select.clone();
+    range.filters.extend([(Op::GtEq, 1), (Op::Lt, 2)].map(|(op, page)| page_bound(op, page)));
     let sql = format!(
-        "WITH RECURSIVE member(id) AS (SELECT {table} UNION \
-         SELECT inhrelid FROM pg_catalog.pg_inherits JOIN member ON inhparent = id) \
-         SELECT pg_catalog.sum(pages), pg_catalog.max(pages) FROM (SELECT \
-         pg_catalog.pg_relation_size(id) / pg_catalog.current_setting('block_size')::int8 AS pages, \
-         (SELECT relpersistence <> 't' AND (relkind = 'p' OR relkind IN ('r', 'm') AND relam = 2) \
-         FROM pg_catalog.pg_class WHERE oid = id) AS plain FROM member) sized \
+        "EXPLAIN (FORMAT JSON) {range}; \
+         WITH RECURSIVE member(id) AS (SELECT {table} UNION \
+         SELECT inhrelid FROM pg_catalog.pg_inherits JOIN member ON inhparent = id), \
+         read AS MATERIALIZED (SELECT id, \
+         relpersistence <> 't' AND relkind IN ('r', 'm') AND relam = 2 AS plain \
+         FROM member JOIN pg_catalog.pg_class ON oid = id WHERE relname IN ({read})) \
+         SELECT pg_catalog.sum(pages), pg_catalog.max(pages), (SELECT pg_catalog.count(*) FROM member) \
+         FROM (SELECT plain, pg_catalog.pg_relation_size(id) / \
+         pg_catalog.current_setting('block_size')::int8 AS pages FROM read) sized \
          HAVING pg_catalog.bool_and(plain) AND pg_catalog.has_table_privilege({table}, 'SELECT')"
     );
-    let rows = connection.query(&sql).await?;
-    Ok(rows.first().and_then(|row| Some(Heap { total: cell(row, 0)?, longest: cell(row, 1)? })))
+    let rows = unless_refused(connection, &sql).await?;
+    let [ranged, sizes] = rows.as_slice() else { return Ok(None) };
+    // With any other plan, each range would read the whole table.
+    let ranged = parse(ranged).filter(|plan| plan.nodes().any(|it| it.node == "Tid Range Scan"));
+    let parent = (cell(sizes, 2) != Some(1)).then(|| name.into());
+    Ok(ranged.and_then(|_| Some(Heap { total: cell(sizes, 0)?, longest: cell(sizes, 1)?, parent })))
+}
+
+/// Compares a row's place with the start of a page.
+pub fn page_bound(op: Op, page: u64) -> Sql {
+    Sql::column("ctid").op(op, Literal::Text(format!("({page},0)")))
+}
+
+/// No rows if PostgreSQL turns `ctid` down, as for a table that is granted column by column, or
+/// that an extension keeps in a form of its own.
+async fn unless_refused(connection: &mut Connection, sql: &str) -> Result<Vec<Row>> {
+    let nested = connection.in_transaction();
+    let savepoint = if nested { "SAVEPOINT sizing; " } else { "" };
+    match connection.query(&format!("{savepoint}{sql}")).await {
+        Err(error) if is_refusal(&error) && !connection.is_broken() => {
+            tracing::debug!(%error, "a table is read in one statement");
+            let undone = connection.query(if nested { "ROLLBACK TO sizing" } else { "" }).await;
+            undone.map(|_| Vec::new())
+        }
+        outcome => outcome,
+    }
 }

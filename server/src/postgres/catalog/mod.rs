@@ -12,7 +12,7 @@ use std::sync::Arc;
 use itertools::Itertools;
 
 pub use self::column::{Collation, Column, Index};
-pub use self::estimate::{Heap, Plan, estimate, explain_all};
+pub use self::estimate::{Heap, Plan, estimate, explain_all, page_bound};
 pub use self::types::Kind;
 use self::types::PgType;
 use super::connection::{Connection, Described, Row, Server};

@@ -1,5 +1,5 @@
-//! COPY in both directions. Each prepares a statement under a name, so behind a pooler it must run
-//! inside a transaction.
+//! COPY in both directions. Each takes several exchanges, so behind a pooler it must run inside a
+//! transaction.
 
 use std::pin::Pin;
 use std::task::Poll;
@@ -18,7 +18,7 @@ use crate::error::{Error, Result};
 pub enum Transfer {
     Out {
         copy: Pin<Box<RowStream>>,
-        sequel: Option<Pin<Box<SimpleQueryStream>>>,
+        sequel: Pin<Box<SimpleQueryStream>>,
         /// Dropping it sends a message. A backend that dies with one unread resets the socket,
         /// and its last error is lost.
         _source: Statement,
@@ -35,21 +35,22 @@ impl Connection {
         prelude: Option<&str>,
         source: &str,
         copy: &str,
-        sequel: Option<&str>,
+        sequel: &str,
     ) -> Result<Vec<Described>> {
         self.start(&[source, copy])?;
         self.driver.wire.state().keeps_rows = true;
+        self.session.notifies |= self.behind_pooler && copy.to_lowercase().contains("pg_notify");
         let client = &self.client;
         let started = async {
             let (prelude, source, copy, sequel) = futures::join!(
                 OptionFuture::from(prelude.map(|sql| client.batch_execute(sql))),
                 client.prepare(source),
                 client.query_typed_raw(copy, std::iter::empty::<(i32, Type)>()),
-                OptionFuture::from(sequel.map(|sql| client.simple_query_raw(sql))),
+                client.simple_query_raw(sequel),
             );
             prelude.transpose()?;
             let (_source, copy) = (source?, Box::pin(copy?));
-            Ok(Transfer::Out { copy, sequel: sequel.transpose()?.map(Box::pin), _source })
+            Ok(Transfer::Out { copy, sequel: Box::pin(sequel?), _source })
         };
         let started = self.driver.run(started).await;
         self.copy = Some(self.unless_failed(started).await?);
@@ -73,7 +74,7 @@ impl Connection {
     /// Follows the last rows of a COPY, and returns those of its sequel.
     pub async fn copy_end(&mut self) -> Result<Vec<Row>> {
         let mut messages = Vec::new();
-        if let Some(Transfer::Out { sequel: Some(sequel), .. }) = self.copy.take() {
+        if let Some(Transfer::Out { sequel, .. }) = self.copy.take() {
             let answer = self.driver.run(sequel.try_collect()).await;
             messages = self.unless_failed(answer).await?;
         }

@@ -11,11 +11,21 @@ use super::errors;
 use super::tls::Negotiated;
 use super::wire::{Loan, Wire};
 use crate::error::{Error, Result};
+use crate::postgres::gauge::{Counted, Gauge};
 use crate::postgres::options::Login;
 
 /// PostgreSQL sends 8 KiB at a time. A reader that has caught up with a long reply pauses for this
 /// long rather than be woken for each piece.
 const PAUSE: Duration = Duration::from_millis(1);
+/// A server that keeps us waiting for this long may be waiting for a lock.
+const SILENCE: Duration = Duration::from_secs(3);
+
+/// Some connections, and those of them that the server has kept waiting for [`SILENCE`].
+#[derive(Clone, Default)]
+pub struct Watch {
+    pub open: Gauge,
+    pub silent: Gauge,
+}
 
 pub type Io = tokio_postgres::Connection<Wire, Negotiated>;
 
@@ -27,6 +37,9 @@ pub struct Driver {
     socket_timeout: Option<Duration>,
     shows_error_detail: bool,
     pub query_timeout: Option<Duration>,
+    pub progress_timeout: Option<Duration>,
+    /// Where its silence is counted, and its place among the open connections.
+    pub watch: Option<(Gauge, Counted)>,
     /// For the server, in the current request. Time spent waiting for our own client does not count.
     waited: Duration,
 }
@@ -34,9 +47,19 @@ pub struct Driver {
 impl Driver {
     pub fn new(io: Io, wire: Wire, login: &Login) -> Self {
         let Login { socket_timeout, shows_error_detail, .. } = *login;
-        let (loan, query_timeout, waited) = Default::default();
+        let (loan, query_timeout, progress_timeout, watch, waited) = Default::default();
         let io = Mutex::new(Some(Box::new(io)));
-        Self { io, wire, loan, socket_timeout, shows_error_detail, query_timeout, waited }
+        Self {
+            io,
+            wire,
+            loan,
+            socket_timeout,
+            shows_error_detail,
+            query_timeout,
+            progress_timeout,
+            watch,
+            waited,
+        }
     }
 
     pub fn is_broken(&self) -> bool {
@@ -71,7 +94,10 @@ impl Driver {
         let mut work = pin!(work);
         self.wire.state().last_traffic = Instant::now();
         loop {
-            let (started, limit) = (Instant::now(), self.time_left()?);
+            let silent = self.wire.state().last_traffic.elapsed();
+            let (started, limit) = (Instant::now(), self.time_left(silent)?);
+            let watch = self.watch.as_ref().filter(|_| silent >= SILENCE);
+            let _silent = watch.map(|(silent, _)| silent.enter());
             let step = std::future::poll_fn(|cx| {
                 let ended = match work.as_mut().poll(cx) {
                     Poll::Pending => self.poll_io(cx),
@@ -120,15 +146,26 @@ impl Driver {
         }
     }
 
-    fn time_left(&mut self) -> Result<Option<Duration>> {
-        let silent = self.wire.state().last_traffic.elapsed();
+    /// The time until a limit has to be looked at again.
+    fn time_left(&mut self, silent: Duration) -> Result<Option<Duration>> {
         if self.socket_timeout.is_some_and(|limit| silent >= limit) {
             return Err(self.abandon("nothing arrived within `socketTimeout`"));
         }
         if let Some(limit) = self.query_timeout.filter(|limit| self.waited >= *limit) {
             return Err(errors::timed_out(limit));
         }
-        let limits = [(self.socket_timeout, silent), (self.query_timeout, self.waited)];
+        if let Some(limit) = self.progress_timeout.filter(|limit| silent >= *limit) {
+            return Err(errors::no_progress(limit));
+        }
+        let limits = [
+            (self.socket_timeout, silent),
+            (self.query_timeout, self.waited),
+            (self.progress_timeout, silent),
+            (
+                self.watch.as_ref().map(|_| SILENCE),
+                if silent < SILENCE { silent } else { SILENCE / 2 },
+            ),
+        ];
         Ok(limits.into_iter().filter_map(|(limit, used)| limit?.checked_sub(used)).min())
     }
 

@@ -18,8 +18,15 @@ use crate::postgres::options::{Host, Login, Role, Target};
 pub struct Route {
     pub host: Host,
     pub(super) peer: Peer,
-    /// Tells apart the servers behind one address.
-    pub(super) started: String,
+    pub identity: Identity,
+}
+
+/// One database of one running server, by whatever address it is reached.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Identity {
+    /// When the server started, to the microsecond.
+    pub started: String,
+    pub(super) database: String,
 }
 
 /// Where a connection is wanted.

@@ -10,12 +10,14 @@ mod errors;
 mod gssapi;
 mod hosts;
 mod kerberos;
+mod limits;
 mod permitted;
 mod private_key;
 mod session;
 mod socket;
 mod startup;
 mod tls;
+mod unnamed;
 mod verifier;
 mod wire;
 
@@ -30,8 +32,13 @@ use tokio_postgres::{Client, SimpleQueryMessage};
 
 use self::copy::Transfer;
 use self::driver::Driver;
-pub use self::hosts::{Destination, Route};
+pub use self::driver::Watch;
+pub use self::errors::{is_full, is_past_limit, is_refusal, no_progress};
+pub use self::hosts::{Destination, Identity, Route};
+use self::limits::Limits;
 pub use self::permitted::permit_only;
+pub use self::session::Purpose;
+use self::session::Session;
 use self::tls::Negotiated;
 pub use self::verifier::Verifier;
 use self::wire::Wire;
@@ -62,6 +69,7 @@ pub struct Server {
     pub major_version: u32,
     /// Whether the database stores text as UTF-8.
     pub utf8: bool,
+    pub limits: Limits,
 }
 
 pub struct Connection {
@@ -74,8 +82,7 @@ pub struct Connection {
     opened: Instant,
     /// Whether a pooler such as PgBouncer stands between us and the backend.
     behind_pooler: bool,
-    /// Whether a transaction is kept open, so that the pooler leaves us the same backend.
-    pinned: bool,
+    session: Session,
     /// Whether a statement may still be running.
     busy: bool,
     unproven: Option<Unproven>,
@@ -103,6 +110,11 @@ impl Connection {
         self.server
     }
 
+    /// Its backend's, unless it is behind a pooler.
+    pub fn process_id(&self) -> i32 {
+        self.driver.wire.state().process_id
+    }
+
     pub fn age(&self) -> Duration {
         self.opened.elapsed()
     }
@@ -124,6 +136,23 @@ impl Connection {
     /// Limits the time that each later request may keep us waiting.
     pub fn set_query_timeout(&mut self, limit: Option<Duration>) {
         self.driver.query_timeout = limit;
+    }
+
+    /// Limits the time that the server may keep us waiting with nothing sent or taken. It stands in
+    /// for a `statement_timeout` that the caller has lifted.
+    pub fn set_progress_timeout(&mut self, limit: Option<Duration>) {
+        self.driver.progress_timeout = limit;
+    }
+
+    /// Counts the connection among those of one query, until [`Self::end_use`].
+    pub fn watch(&mut self, watch: &Watch) {
+        self.driver.watch = Some((watch.silent.clone(), watch.open.enter()));
+    }
+
+    /// Forgets what its last user asked for.
+    pub fn end_use(&mut self) {
+        (self.driver.query_timeout, self.driver.progress_timeout, self.driver.watch) =
+            Default::default();
     }
 
     /// Runs statements, and returns the rows of them all.
@@ -186,8 +215,9 @@ impl Connection {
                 return Ok(false);
             };
             let (login, timeout) = (Arc::clone(&self.login), self.driver.query_timeout);
+            let watch = self.driver.watch.take();
             *self = Self::open(&login, &Destination::new(&login, route.as_ref())).await?;
-            self.set_query_timeout(timeout);
+            (self.driver.query_timeout, self.driver.watch) = (timeout, watch);
             Ok(true)
         })
     }
@@ -205,7 +235,7 @@ impl Connection {
 
     /// Cancels the statement that is running, if any. Returns whether the connection is still good.
     pub async fn interrupt(&mut self) -> bool {
-        self.set_query_timeout(None);
+        (self.driver.query_timeout, self.driver.progress_timeout) = (None, None);
         let stop = async {
             // A request that arrives before its statement starts is lost, so it is repeated.
             while self.busy {

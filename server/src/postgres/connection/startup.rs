@@ -92,25 +92,22 @@ impl Connection {
         let server = Server {
             major_version: major.and_then(|number| number.parse().ok()).unwrap_or(0),
             utf8: io.parameter("server_encoding") == Some("UTF8"),
+            ..Server::default()
         };
         let mut connection = Self {
             client,
-            driver: Driver::new(io, wire.clone(), login),
+            driver: Driver::new(io, wire, login),
             copy: None,
             login: Arc::clone(login),
-            route: Route { host: host.clone(), peer, started: String::new() },
+            route: Route { host: host.clone(), peer, identity: Default::default() },
             server,
             opened: Instant::now(),
             behind_pooler: false,
-            pinned: false,
+            session: Default::default(),
             busy: false,
             unproven: None,
         };
-        let sql = "SELECT pg_catalog.pg_backend_pid(), pg_catalog.pg_postmaster_start_time()";
-        let mut facts = connection.query(sql).await?.into_iter().flatten().flatten();
-        // A pooler makes up the process number that it announces.
-        connection.behind_pooler = facts.next() != Some(wire.state().process_id.to_string());
-        connection.route.started = facts.next().unwrap_or_default();
+        connection.introduce().await?;
         Ok(connection)
     }
 }

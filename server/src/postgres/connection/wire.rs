@@ -4,7 +4,7 @@
 //! the decoder many at a time, and tokio-postgres sees a statement with no result, which it sends
 //! in one round trip. And a prepared statement's description is kept back, because tokio-postgres
 //! would look its types up with statements that it keeps prepared for good, which neither a pooler
-//! nor a reset preserves.
+//! nor a reset preserves. Behind a pooler, statements are sent `unnamed`.
 
 use std::io;
 use std::pin::Pin;
@@ -16,7 +16,9 @@ use bytes::{Buf, BytesMut};
 use parking_lot::{Mutex, MutexGuard};
 use postgres_protocol::message::backend as tag;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio_util::io::poll_read_buf;
+use tokio_util::io::{poll_read_buf, poll_write_buf};
+
+use super::unnamed::unname;
 
 /// Large enough to make system calls rare, and small enough to be decoded from the CPU's cache.
 const READ_SIZE: usize = 256 << 10;
@@ -25,7 +27,7 @@ const TRICKLE: usize = 24 << 10;
 /// A reply of this size is a bulk transfer.
 const LONG_REPLY: usize = 1 << 20;
 /// A tag and a length.
-const HEADER: usize = 5;
+pub const HEADER: usize = 5;
 const SYNC: &[u8] = b"S\0\0\0\x04";
 const NO_PARAMETERS: &[u8] = b"t\0\0\0\x06\0\0";
 const NO_DATA: &[u8] = b"n\0\0\0\x04";
@@ -56,6 +58,9 @@ pub struct State {
     /// Whether COPY rows wait to be taken. If not, they are thrown away.
     pub keeps_rows: bool,
     pub omit: Option<Omit>,
+    pub unnames: bool,
+    /// Rewritten frames that the socket has yet to take.
+    output: BytesMut,
     describing: bool,
     /// The last RowDescription that was kept back.
     pub description: BytesMut,
@@ -78,6 +83,8 @@ impl Wire {
             passed: BytesMut::new(),
             keeps_rows: false,
             omit: None,
+            unnames: false,
+            output: BytesMut::new(),
             describing: false,
             description: BytesMut::new(),
             status: b'I',
@@ -170,6 +177,17 @@ impl State {
         Ok(())
     }
 
+    fn poll_drain(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while !self.output.is_empty() {
+            if ready!(poll_write_buf(Pin::new(&mut self.socket), cx, &mut self.output))? == 0 {
+                return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
+            }
+            self.last_traffic = Instant::now();
+        }
+        self.output = BytesMut::new();
+        Poll::Ready(Ok(()))
+    }
+
     fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let before = self.input.len();
         if self.input.capacity() - before < READ_SIZE / 4 {
@@ -232,13 +250,21 @@ impl AsyncWrite for Wire {
             state.omit = None;
             return Poll::Ready(Ok(bytes.len()));
         }
+        if state.unnames {
+            // All that is offered is taken, so the next offer begins with a frame too.
+            ready!(state.poll_drain(cx))?;
+            unname(wanted, &mut state.output);
+            return Poll::Ready(Ok(wanted.len()));
+        }
         let written = ready!(Pin::new(&mut state.socket).poll_write(cx, wanted));
         state.last_traffic = Instant::now();
         Poll::Ready(written)
     }
 
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.state().socket).poll_flush(cx)
+        let mut state = self.state();
+        ready!(state.poll_drain(cx))?;
+        Pin::new(&mut state.socket).poll_flush(cx)
     }
 
     /// The server is left to close first: PgBouncer drops a cancel request whose sender has gone.
@@ -249,7 +275,7 @@ impl AsyncWrite for Wire {
 
 /// The tag of the first frame, and its size with the header.
 #[inline]
-fn header(input: &[u8]) -> Option<(u8, usize)> {
+pub fn header(input: &[u8]) -> Option<(u8, usize)> {
     let [tag, length @ ..] = *input.first_chunk::<HEADER>()?;
     Some((tag, (u32::from_be_bytes(length) as usize).saturating_add(1)))
 }

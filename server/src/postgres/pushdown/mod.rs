@@ -34,7 +34,7 @@ use self::order::LOSES_ORDER;
 use self::part::{Builder, Part, Pushed, Style, require};
 use self::reuse::Reuse;
 use super::options::Partitioning;
-use super::scan::{Fallback, Statement, Table};
+use super::scan::{Fallback, Hazard, Statement, Table};
 use super::sql::{FromItem, Select};
 use crate::error::Result;
 
@@ -169,12 +169,20 @@ fn statement(plan: &LogicalPlan, state: &SessionState, reuse: &Reuse) -> Result<
         }
     };
     let (part, select) = forms.swap_remove(position);
-    let fallback = (part.risk > Risk::None).then(|| {
-        let rows = reuse.rows(&part, &select);
-        Arc::new(Fallback { plan: plan.clone(), state: state.clone(), rows })
+    let divisible = part.is_scan() && matches!(select.from, FromItem::Aliased(..));
+    let (limits, options) = (part.source.relation.server.limits, &part.source.options);
+    let hazard = match () {
+        () if part.risk > Risk::None => Some(Hazard::Value(reuse.rows(&part, &select))),
+        () if divisible => None,
+        () if limits.has_temp_file_limit => Some(Hazard::Space),
+        () => limits.statement_timeout.or(options.query_timeout).map(|_| Hazard::Time),
+    };
+    let fallback = hazard.map(|hazard| {
+        let scope = Arc::clone(&part.source.scope);
+        Arc::new(Fallback { plan: plan.clone(), state: state.clone(), scope, hazard })
     });
     Ok(Ok(Statement {
-        divisible: part.is_scan() && matches!(select.from, FromItem::Aliased(..)),
+        divisible,
         is_plain: part.is_plain(),
         columns: part.columns,
         fallback,

@@ -1,6 +1,6 @@
-//! A statement that may fail on some values. Its rows are held until it ends. If PostgreSQL fails
-//! on a value, the engine runs the same part of the plan under the same snapshot, and so gives
-//! Spark's answer or raises Spark's error.
+//! A pushed statement that may fail where Spark would not: on a value, or by a limit on its time or
+//! temporary space. If it does so before a row has been passed on, the engine runs the same part of
+//! the plan under the same snapshot, and so gives Spark's answer or raises Spark's error.
 
 use std::fmt;
 use std::sync::{Arc, OnceLock};
@@ -21,6 +21,9 @@ use futures::future::{BoxFuture, Shared};
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 
 use crate::error::Error;
+use crate::postgres::connection::is_past_limit;
+use crate::postgres::scope::Scope;
+use crate::postgres::spool::{Batches, spool};
 
 /// The class of SQLSTATE for overflow, division by zero and the like.
 const DATA_EXCEPTION: &str = "22";
@@ -28,7 +31,42 @@ const DATA_EXCEPTION: &str = "22";
 pub struct Fallback {
     pub plan: LogicalPlan,
     pub state: SessionState,
-    pub rows: Held,
+    pub scope: Arc<Scope>,
+    pub hazard: Hazard,
+}
+
+pub enum Hazard {
+    /// Its rows are few, and are held in memory until it ends.
+    Value(Held),
+    /// It can run out in mid-stream, so the rows are held in a file.
+    Space,
+    /// The long wait is for the first row, so the rows stream.
+    Time,
+}
+
+impl Fallback {
+    /// The statement's rows, once it is past its hazard.
+    async fn attempt(
+        &self,
+        statement: Arc<dyn ExecutionPlan>,
+        context: Arc<TaskContext>,
+    ) -> Result<Batches, Error> {
+        if let Hazard::Value(rows) = &self.hazard {
+            let run = collect(statement, context).map(|rows| Ok(rows?));
+            let rows = rows.0.get_or_init(|| run.boxed().shared()).clone().await?;
+            return Ok(stream::iter(rows).map(Ok).boxed());
+        }
+        let mut batches: Batches = execute_stream(statement, context)?.err_into().boxed();
+        if let Hazard::Space = self.hazard {
+            return spool(batches).await;
+        }
+        Ok(stream::iter(batches.try_next().await?.map(Ok)).chain(batches).boxed())
+    }
+
+    fn takes_over_from(&self, error: &Error) -> bool {
+        let on_value = error.sql_state().is_some_and(|state| state.starts_with(DATA_EXCEPTION));
+        is_past_limit(error) || on_value && matches!(self.hazard, Hazard::Value(_))
+    }
 }
 
 /// A statement's outcome, once it is asked for. Whoever waits for it drives it.
@@ -62,7 +100,11 @@ impl fmt::Debug for AttemptExec {
 impl DisplayAs for AttemptExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.scan().fmt_as(format, f)?;
-        f.write_str("\n      -- if PostgreSQL fails on a value, the engine takes over")
+        let cause = match self.fallback.hazard {
+            Hazard::Value(_) => "fails on a value",
+            Hazard::Space | Hazard::Time => "reaches a limit",
+        };
+        write!(f, "\n      -- if PostgreSQL {cause}, the engine takes over")
     }
 }
 
@@ -103,15 +145,13 @@ impl ExecutionPlan for AttemptExec {
                 let options = RecordBatchOptions::new().with_row_count(Some(rows));
                 Ok(RecordBatch::try_new_with_options(Arc::clone(&schema), columns, &options)?)
             };
-            let Fallback { plan, state, rows } = &*fallback;
-            let run = collect(statement, Arc::clone(&context)).map(|rows| Ok(rows?));
-            let error = match rows.0.get_or_init(|| run.boxed().shared()).clone().await {
-                Ok(batches) => return Ok(stream::iter(batches).map(Ok).map(relabel).boxed()),
-                Err(error) => error,
+            let Fallback { plan, state, scope, .. } = &*fallback;
+            let error = match fallback.attempt(statement, Arc::clone(&context)).await {
+                Ok(batches) => return Ok(batches.err_into().map(relabel).boxed()),
+                Err(error) if fallback.takes_over_from(&error) => error,
+                Err(error) => return Err(datafusion::error::DataFusionError::from(error)),
             };
-            if !error.sql_state().is_some_and(|state| state.starts_with(DATA_EXCEPTION)) {
-                return Err(datafusion::error::DataFusionError::from(error));
-            }
+            let _snapshot = scope.keep_snapshot();
             tracing::debug!(%error, "the engine takes over a statement");
             let plan = state.query_planner().create_physical_plan(plan, state).await?;
             Ok(execute_stream(plan, context)?.map(relabel).boxed())

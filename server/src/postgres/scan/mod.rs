@@ -25,7 +25,7 @@ use datafusion::logical_expr::{
 use datafusion::physical_plan::ExecutionPlan;
 use itertools::Itertools;
 
-pub use self::attempt::{Fallback, Held};
+pub use self::attempt::{Fallback, Hazard, Held};
 pub use self::exec::ScanExec;
 pub use self::part::{Part, lend};
 use self::reader::Scan;
@@ -58,7 +58,7 @@ impl Opened {
     ) -> Result<(Split, Option<usize>)> {
         let Self { scope, options, .. } = self;
         let most = options.max_connections.unwrap_or(threads.max(2)).min(scope.connection_cap());
-        let most = if scope.keeps_order_stable() { 1 } else { most };
+        let most = if scope.splits() { most } else { 1 };
         let mut connection = scope.borrow(options).await?;
         let estimate =
             catalog::estimate(&mut connection, select, divisible.filter(|_| most > 1)).await?;

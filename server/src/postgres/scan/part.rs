@@ -8,7 +8,7 @@ use futures::future::join_all;
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
-use super::reader::Scan;
+use super::reader::{Scan, copy_of};
 use super::split::Split;
 use super::{Opened, ScanExec, keys};
 use crate::error::{Error, Result};
@@ -33,6 +33,7 @@ pub struct Part {
     described: String,
     statements: Vec<String>,
     readers: usize,
+    parent: Option<String>,
 }
 
 /// The connections that workers need for these scans of one query, if there is room for any.
@@ -65,10 +66,11 @@ impl ScanExec {
         let scope = &scan.source.scope;
         let statements: Arc<[_]> = (0..scan.split.pieces()).map(|at| scan.statement(at)).collect();
         for statement in statements.iter() {
-            scope.note_statement(&format!("COPY ({statement}) TO STDOUT (FORMAT binary)"));
+            scope.note_statement(&copy_of(statement));
         }
         let readers = scan.split.partitions().min(scope.connection_cap().max(2));
-        let split = Split::Settled { described: scan.described().into(), statements, readers };
+        let (described, parent) = (scan.described().into(), scan.split.parent().cloned());
+        let split = Split::Settled { described, statements, readers, parent };
         let settled = Self::new(Scan { split, ..scan }, self.estimated_rows, None);
         settled.withdraw();
         settled
@@ -91,6 +93,7 @@ impl ScanExec {
             described: self.scan.described(),
             statements: dealt(split.pieces()).map(|piece| self.scan.statement(piece)).collect(),
             readers: split.partitions(),
+            parent: split.parent().map(ToString::to_string),
         }
     }
 }
@@ -116,7 +119,12 @@ impl Part {
             operands: Vec::new(),
             schema: arrow_schema(&fields),
             select,
-            split: Split::Settled { described, statements, readers },
+            split: Split::Settled {
+                described,
+                statements,
+                readers,
+                parent: self.parent.map(Arc::from),
+            },
         };
         Ok(ScanExec::new(scan, None, None))
     }

@@ -15,10 +15,11 @@ use super::split::Split;
 use crate::error::{Class, Error, Result, redact};
 use crate::postgres::catalog::Column;
 use crate::postgres::codec::{Encoding, RowDecoder};
-use crate::postgres::connection::Described;
+use crate::postgres::connection::{Connection, Described, is_past_limit};
+use crate::postgres::pool::Need;
 use crate::postgres::pushdown::Operand;
-use crate::postgres::scope::{Lease, Need, REWRITTEN, check_not_rewritten};
-use crate::postgres::sql::Select;
+use crate::postgres::scope::{Lease, MAY_HAVE_DRIFTED, check_drift};
+use crate::postgres::sql::{Literal, Select, Sql};
 
 /// A batch ends once its rows took its partition's share of this on the wire. A few batches of each
 /// partition wait between here and a slow client, so the share is what bounds a query's memory.
@@ -52,9 +53,21 @@ impl Scan {
         if let Split::Settled { statements, .. } = &self.split {
             return statements.get(piece).cloned().unwrap_or_default();
         }
+        let select = self.rows_of(piece);
+        if self.columns.is_empty() { select.counted() } else { select }.to_string()
+    }
+
+    /// For a statement that counts, one that sends a count of 1 for each row.
+    fn uncounted(&self, piece: usize) -> Option<String> {
+        let counts = self.columns.is_empty() && !matches!(self.split, Split::Settled { .. });
+        let columns = vec![Sql::Literal(Literal::Integer(1)).cast("int8")];
+        counts.then(|| Select { columns, ..self.rows_of(piece) }.to_string())
+    }
+
+    fn rows_of(&self, piece: usize) -> Select {
         let mut select = self.select.clone();
         select.filters.extend(self.split.filters(piece));
-        if self.columns.is_empty() { select.counted() } else { select }.to_string()
+        select
     }
 
     /// The query whose description [`Self::check_unchanged`] takes.
@@ -127,7 +140,7 @@ impl Readers {
                     scan.columns.iter().map(|c| (c.name.as_str(), &c.encoding)).collect_vec(),
                 ),
             };
-            let mut reader = Reader { scan, decoder, output, checked: false };
+            let mut reader = Reader { scan, decoder, output, is_warm: false, has_rows: false };
             let outcome = tokio::select! {
                 biased;
                 () = abandoned => Ok(()),
@@ -170,7 +183,10 @@ impl Readers {
         drop(led);
         while need == Need::Required || !lease.is_wanted() {
             match self.next_range.fetch_add(1, Ordering::SeqCst) {
-                range if range < ranges => lease = reader.copy(lease, range).await?,
+                range if range < ranges => {
+                    let read = reader.copy(lease, range).await;
+                    lease = read.inspect_err(|error| scope.note_range_failed(error))?;
+                }
                 _ => break,
             }
         }
@@ -182,34 +198,49 @@ struct Reader<'a> {
     scan: &'a Scan,
     decoder: RowDecoder,
     output: Sender,
-    checked: bool,
+    /// Whether its backend has had [`Scan::heap_warming`].
+    is_warm: bool,
+    /// Whether the current statement has sent a row.
+    has_rows: bool,
 }
 
 impl Reader<'_> {
     /// Runs one statement, and returns the connection that it ended up on.
     async fn copy(&mut self, mut lease: Lease, piece: usize) -> Result<Lease> {
         let Opened { scope, options, .. } = &*self.scan.source;
-        let source = self.scan.described();
-        let sql = format!("COPY ({}) TO STDOUT (FORMAT binary)", self.scan.statement(piece));
-        tracing::debug!(sql = %redact::sql(&sql), "reading");
-        let _task = scope.start_task(&sql);
+        let mut statement = self.scan.statement(piece);
+        let _task = scope.start_task(&copy_of(&statement));
         loop {
-            // The locks last as long as the lease, so one look serves all the ranges read with it.
-            let sequel = (!self.checked).then_some(REWRITTEN);
-            let prelude = sequel.and_then(|_| self.scan.heap_warming());
-            match lease.connection().copy_out(prelude.as_deref(), &source, &sql, sequel).await {
-                Ok(columns) => break self.scan.check_unchanged(&columns)?,
-                Err(error) if lease.steps_aside(&error) => {
-                    drop(lease);
-                    self.checked = false;
-                    lease = scope.lease(options).await?;
-                }
-                Err(error) => return Err(error),
+            self.has_rows = false;
+            let error = match self.run(lease.connection(), &copy_of(&statement)).await {
+                Ok(()) => return Ok(lease),
+                Err(error) if self.has_rows => return Err(error),
+                Err(error) => error,
+            };
+            if !lease.steps_aside(&error) {
+                let uncounted = self.scan.uncounted(piece).filter(|_| is_past_limit(&error));
+                statement = uncounted.filter(|other| *other != statement).ok_or(error)?;
             }
+            drop(lease);
+            self.is_warm = false;
+            lease = scope.lease(options).await?;
         }
+    }
+
+    async fn run(&mut self, connection: &mut Connection, sql: &str) -> Result<()> {
+        let Opened { scope, options, .. } = &*self.scan.source;
+        tracing::debug!(sql = %redact::sql(sql), "reading");
+        let warming = self.scan.heap_warming().filter(|_| !self.is_warm);
+        self.is_warm = true;
+        let prelude = [lift_timeout(connection, sql), warming].into_iter().flatten();
+        let prelude = prelude.reduce(|first, second| format!("{first}; {second}"));
+        let source = self.scan.described();
+        let started = connection.copy_out(prelude.as_deref(), &source, sql, MAY_HAVE_DRIFTED);
+        self.scan.check_unchanged(&started.await?)?;
         let most_rows = options.max_batch_rows.unwrap_or(usize::MAX);
         let query_bytes = QUERY_BYTES.max(self.scan.columns.len() * COLUMN_BYTES);
-        while let Some(rows) = lease.connection().copy_rows().await? {
+        while let Some(rows) = connection.copy_rows().await? {
+            self.has_rows = true;
             let room = most_rows - self.decoder.rows();
             let partitions = scope.flow().reading.count().max(self.scan.split.partitions());
             let most_bytes = (query_bytes / partitions.max(1)).clamp(BATCH_BYTES.0, BATCH_BYTES.1);
@@ -218,9 +249,8 @@ impl Reader<'_> {
                 self.flush().await?;
             }
         }
-        check_not_rewritten(lease.connection().copy_end().await?)?;
-        self.checked = true;
-        Ok(lease)
+        let suspicion = connection.copy_end().await?;
+        check_drift(connection, &suspicion, self.scan.split.parent().map(|name| &**name)).await
     }
 
     async fn flush(&mut self) -> Result<()> {
@@ -252,4 +282,18 @@ impl Reader<'_> {
             RecordBatch::try_new_with_options(Arc::clone(&self.scan.schema), columns, &options)?;
         self.output.push(batch, self.scan.source.scope.flow()).await
     }
+}
+
+pub fn copy_of(statement: &str) -> String {
+    format!("COPY ({statement}) TO STDOUT (FORMAT binary)")
+}
+
+/// A DBA's `statement_timeout` suits Spark's short fetches, and would end one long COPY. So it is
+/// applied to the time without progress, and this SQL lifts PostgreSQL's own, unless the statement
+/// asks for its value.
+fn lift_timeout(connection: &mut Connection, sql: &str) -> Option<String> {
+    let limit = connection.server().limits.statement_timeout?;
+    connection.set_progress_timeout(Some(limit));
+    let millis = if sql.contains("statement_timeout") { limit.as_millis() } else { 0 };
+    Some(format!("SET LOCAL statement_timeout = {millis}"))
 }

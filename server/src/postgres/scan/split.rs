@@ -9,8 +9,9 @@ use bigdecimal::{BigDecimal, RoundingMode, ToPrimitive};
 use itertools::Itertools;
 
 use crate::error::{Class, Error, Result};
-use crate::postgres::catalog::{Column, Heap, Kind, Relation};
+use crate::postgres::catalog::{Column, Heap, Kind, Relation, page_bound};
 use crate::postgres::options::{Partitioning, invalid};
+use crate::postgres::scope::OLDER_THAN_SNAPSHOT;
 use crate::postgres::sql::{Literal, Op, RawSql, Sql};
 use crate::postgres::wall_clock;
 use crate::spark::cast::{Mode, cast_array};
@@ -35,6 +36,8 @@ pub enum Split {
         ranges: u64,
         step: u64,
         readers: usize,
+        /// The table's name, if it has partitions or children.
+        parent: Option<Arc<str>>,
     },
     /// Spark's `partitionColumn` with bounds; the outer ranges are open.
     Ranges {
@@ -55,6 +58,7 @@ pub enum Split {
         described: Arc<str>,
         statements: Arc<[String]>,
         readers: usize,
+        parent: Option<Arc<str>>,
     },
 }
 
@@ -94,7 +98,16 @@ impl Split {
         let step = heap.longest.div_ceil(ranges.max(1)).max(1);
         let ranges = heap.longest.div_ceil(step);
         let readers = readers.min(ranges.try_into().unwrap_or(usize::MAX));
-        (heap.total >= LEAST_PAGES && readers > 1).then_some(Self::Pages { ranges, step, readers })
+        let pages = Self::Pages { ranges, step, readers, parent: heap.parent };
+        (heap.total >= LEAST_PAGES && readers > 1).then_some(pages)
+    }
+
+    /// The table whose partitions the statements leave out if they are newer than the snapshot.
+    pub fn parent(&self) -> Option<&Arc<str>> {
+        match self {
+            Self::Pages { parent, .. } | Self::Settled { parent, .. } => parent.as_ref(),
+            _ => None,
+        }
     }
 
     /// The number of DataFusion partitions.
@@ -122,15 +135,13 @@ impl Split {
         let number = |n: usize| Literal::Integer(n as i128);
         match self {
             Self::Whole | Self::Settled { .. } => Vec::new(),
-            Self::Pages { ranges, step, .. } => {
+            Self::Pages { ranges, step, parent, .. } => {
                 let bound = |range: u64, op| {
-                    let page = Literal::Text(format!("({},0)", range * step));
-                    (1..*ranges).contains(&range).then(|| Sql::column("ctid").op(op, page))
+                    (1..*ranges).contains(&range).then(|| page_bound(op, range * step))
                 };
-                bound(piece as u64, Op::GtEq)
-                    .into_iter()
-                    .chain(bound(piece as u64 + 1, Op::Lt))
-                    .collect()
+                let old = parent.as_ref().and_then(|_| RawSql::new(OLDER_THAN_SNAPSHOT));
+                let (start, end) = (bound(piece as u64, Op::GtEq), bound(piece as u64 + 1, Op::Lt));
+                [start, end, old.map(Sql::Raw)].into_iter().flatten().collect()
             }
             Self::Ranges { column, cuts } => {
                 let bound = |cut: usize, op| Some(column.clone().op(op, cuts.get(cut)?.clone()));

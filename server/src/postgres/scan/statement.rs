@@ -36,7 +36,7 @@ pub struct Statement {
     pub rows: Option<usize>,
     /// Whether it reads one table row by row.
     pub divisible: bool,
-    /// Present if it may fail on some values.
+    /// Present if it may fail where Spark would not.
     pub fallback: Option<Arc<Fallback>>,
     pub note: Option<String>,
 }

@@ -10,11 +10,12 @@ use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
-use super::share::{Share, Snapshot};
-use super::{Need, Scope, stall};
-use crate::error::{Error, Result};
+use super::snapshot::{Snapshot, Snapshots};
+use super::{Scope, stall};
+use crate::error::Result;
+use crate::postgres::gauge::Counted;
 use crate::postgres::options::{Login, ReadOptions};
-use crate::postgres::pool::{Counted, Databases, Slot};
+use crate::postgres::pool::{Databases, Need, Slot};
 use crate::spark::settings::Settings;
 
 /// A loan is not given back for those who come to wait, so it leaves them this part of the cap.
@@ -26,6 +27,8 @@ pub struct Loan {
     /// How many workers may connect on these terms.
     pub workers: usize,
     _slots: Vec<(Slot, Counted)>,
+    /// Its connections are the query's too.
+    _watched: Vec<Counted>,
     _reading: TaskTrackerToken,
 }
 
@@ -54,16 +57,24 @@ impl Scope {
         workers: usize,
         wanted: usize,
     ) -> Result<Option<Loan>> {
-        let mut logins: Vec<Entry> = Vec::new();
+        let (mut logins, mut shares) = (Vec::<Entry>::new(), Vec::new());
         for options in sources {
             if logins.iter().all(|entry| entry.login != options.login) {
-                let snapshot = self.snapshot(options).await?;
+                let share = self.share(&self.database(&options.login).await?).await;
+                if share.shared_snapshot(&options.login).is_none() {
+                    drop(self.lease(options).await?);
+                }
+                let Some(Some(snapshot)) = share.shared_snapshot(&options.login) else {
+                    return Ok(None);
+                };
                 logins.push(Entry { login: Arc::clone(&options.login), snapshot });
+                shares.push(share);
             }
         }
-        let addresses = logins.iter().map(|entry| &entry.login.address).sorted();
-        let (counts, databases): (Vec<_>, Vec<_>) =
-            addresses.dedup_with_count().map(|(count, at)| (count, self.database(at))).unzip();
+        shares.sort_by_key(Arc::as_ptr);
+        let (counts, shares): (Vec<_>, Vec<_>) =
+            shares.into_iter().dedup_by_with_count(Arc::ptr_eq).unzip();
+        let databases = shares.iter().map(|share| &share.database).collect_vec();
         // A worker keeps a connection for each login.
         let least = counts.into_iter().max().unwrap_or(1);
         let free = databases.iter().map(|database| database.free_slots()).min().unwrap_or(0);
@@ -79,15 +90,14 @@ impl Scope {
             }
         }
         let terms = Terms { label: self.label.clone(), connections, logins };
-        Ok(Some(Loan { terms, workers, _slots: slots, _reading: self.transactions.token() }))
-    }
-
-    async fn snapshot(self: &Arc<Self>, options: &ReadOptions) -> Result<Snapshot> {
-        let share = self.share(&options.login.address).await;
-        if share.snapshot().await.is_none() {
-            drop(self.lease(options).await?);
-        }
-        share.snapshot().await.ok_or_else(|| Error::internal("No snapshot was exported."))
+        let _watched = shares.iter().map(|share| share.watch.open.enter()).collect();
+        Ok(Some(Loan {
+            terms,
+            workers,
+            _slots: slots,
+            _watched,
+            _reading: self.transactions.token(),
+        }))
     }
 
     /// Keeps the snapshot, as a running scan does, until it is dropped.
@@ -105,13 +115,18 @@ impl Scope {
 
     /// Opens a connection for each login, under the server's snapshot.
     pub async fn import(self: &Arc<Self>, terms: &Terms) -> Result<()> {
-        let mut shares = self.shares.lock().await;
+        let mut admitted = self.admitted.lock().await;
+        let held = terms.logins.iter().map(|it| (it.login.address.clone(), it.snapshot.clone()));
+        admitted.snapshots = Snapshots::held_elsewhere(held.collect());
         for Entry { login, snapshot } in &terms.logins {
-            let share = shares.entry(login.address.clone()).or_insert_with(|| {
-                Share::importing(self.database(&login.address), snapshot.clone())
-            });
-            let request = self.request(login, login.connect_timeout);
-            drop(snapshot.anchor.extra(share.lease(&request, Need::Required)).await?);
+            let imported = async {
+                let database = self.databases.get(login, Some(&snapshot.route)).await?;
+                let share = admitted.share(&database);
+                self.named.lock().push((Arc::clone(login), database));
+                let request = self.request(&share, login, login.connect_timeout);
+                share.lease(&request, Need::Required).await
+            };
+            drop(snapshot.extra(imported).await?);
         }
         tokio::spawn(stall::watch(Arc::downgrade(self)));
         Ok(())

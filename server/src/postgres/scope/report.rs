@@ -49,7 +49,7 @@ impl Scope {
     }
 
     /// The task runs until the guard is dropped.
-    pub(in crate::postgres) fn start_task(&self, sql: &str) -> impl Send {
+    pub(in crate::postgres) fn start_task(&self, sql: &str) -> impl Send + use<'_> {
         self.note_statement(sql);
         self.report.lock().running += 1;
         scopeguard::guard(&self.report, |report| {

@@ -1,263 +1,157 @@
-//! A query's connections to one database, all in transactions that see one snapshot.
+//! A query's part of one database's cap: the slots that it waited for, and a `lane` for each login.
 //!
-//! The first connection of each login is kept until the query ends, and the very first exports the
-//! snapshot. Extra connections only add speed: whatever stops one leaves the work to the kept one.
+//! With more logins than slots, the lanes that do not hold the snapshot take turns.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use scopeguard::ScopeGuard;
-use serde::{Deserialize, Serialize};
-use tokio::sync::Notify;
 
-use super::{Anchor, Request};
+use super::lane::{Lane, Lease, RETRY};
+use super::snapshot::{Snapshot, Snapshots, no_backend};
+use super::{Request, SERIALIZATION_FAILURE};
 use crate::error::{Class, Error, Result};
-use crate::postgres::connection::Connection;
+use crate::postgres::connection::Watch;
 use crate::postgres::options::Login;
-use crate::postgres::pool::{Database, Gauge, Pooled, Slot};
-use crate::postgres::sql::Literal;
+use crate::postgres::pool::{Database, Need, Pooled, Slot};
 
-/// How often a partition that waits for one of the query's connections looks for a free slot.
-const RETRY: Duration = Duration::from_millis(50);
-pub const LOCK_NOT_AVAILABLE: &str = "55P03";
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Need {
-    Required,
-    /// Only if one can be had without waiting.
-    Optional,
-}
+/// How long a query that has connections waits for one more, or for a lock in an init statement.
+const PATIENCE: Duration = Duration::from_secs(10);
 
 pub struct Share {
     pub database: Arc<Database>,
-    opening: tokio::sync::Mutex<Opening>,
-}
-
-struct Opening {
-    /// The slot that the query waited for, until its first connection takes it.
-    slot: Option<Slot>,
-    snapshot: Option<Snapshot>,
-    lanes: Vec<Arc<Lane>>,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Snapshot {
-    name: String,
-    pub anchor: Anchor,
-}
-
-/// The connections of one login.
-struct Lane {
-    database: Arc<Database>,
-    login: Arc<Login>,
-    /// Held by the first in line.
-    turn: tokio::sync::Mutex<()>,
-    /// The query's partitions that have no connection yet.
-    waiting: Gauge,
-    /// Each with whether it is the kept one.
-    idle: Mutex<Vec<(Pooled, bool)>>,
-    returned: Notify,
-    no_extras: AtomicBool,
-    lost: AtomicBool,
+    /// The query's connections to the database, the write's too.
+    pub watch: Watch,
+    snapshots: Snapshots,
+    /// Until their connections take them.
+    slots: Mutex<Vec<Slot>>,
+    lanes: Mutex<Vec<Arc<Lane>>>,
+    /// Connections whose init statement has run, each with whether that wrote, until they become
+    /// lanes. It is locked while one does.
+    initialized: tokio::sync::Mutex<Vec<(Pooled, bool)>>,
 }
 
 impl Share {
-    pub fn new(database: Arc<Database>, slot: Option<Slot>) -> Arc<Self> {
-        let opening = Opening { slot, snapshot: None, lanes: Vec::new() };
-        Arc::new(Self { database, opening: opening.into() })
+    pub fn new(database: Arc<Database>, slots: Vec<Slot>, snapshots: Snapshots) -> Arc<Self> {
+        let (watch, lanes, initialized) = Default::default();
+        Arc::new(Self { database, watch, snapshots, slots: slots.into(), lanes, initialized })
     }
 
-    /// A worker's, which sees the snapshot that the server holds.
-    pub(super) fn importing(database: Arc<Database>, snapshot: Snapshot) -> Arc<Self> {
-        let opening = Opening { slot: None, snapshot: Some(snapshot), lanes: Vec::new() };
-        Arc::new(Self { database, opening: opening.into() })
+    /// A slot that the query waited for, or else one that it need not wait for.
+    pub fn take_slot(&self) -> Option<Slot> {
+        let reserved = self.slots.lock().pop();
+        reserved.or_else(|| self.database.free_slot())
     }
 
-    pub(super) async fn snapshot(&self) -> Option<Snapshot> {
-        self.opening.lock().await.snapshot.clone()
+    /// Whether it now has this many slots for reads that have not begun.
+    pub fn reserve(&self, count: usize) -> bool {
+        let mut slots = self.slots.lock();
+        let missing = count.saturating_sub(slots.len());
+        slots.extend(std::iter::from_fn(|| self.database.free_slot()).take(missing));
+        slots.len() >= count && self.lanes.lock().is_empty()
     }
 
-    /// The slot that the query waited for, or else one that it need not wait for.
-    pub(super) async fn first_slot(&self) -> Slot {
-        self.opening.lock().await.slot.take().unwrap_or_else(|| self.database.slot_now())
+    /// `None` before the login has connected, and `Some(None)` if it takes no more connections.
+    pub fn shared_snapshot(&self, login: &Arc<Login>) -> Option<Option<Snapshot>> {
+        self.lane(login).map(|lane| lane.shared_snapshot())
     }
 
-    /// Whether the query's reads have a connection, or now a slot for one.
-    pub(super) async fn reserve(&self) -> bool {
-        let mut opening = self.opening.lock().await;
-        if opening.lanes.is_empty() && opening.slot.is_none() {
-            opening.slot = self.database.free_slot();
-        }
-        opening.slot.is_some() || !opening.lanes.is_empty()
+    /// Whether one of its connections may be waiting for another, through somebody else's lock.
+    pub fn may_block_itself(&self) -> bool {
+        self.watch.silent.any() && self.watch.open.count() > 1
+    }
+
+    /// Makes its idle connections give up their locks.
+    pub fn unlock(&self) {
+        self.lanes.lock().iter().for_each(Lane::unlock);
     }
 
     pub(super) async fn lease(&self, request: &Request<'_>, need: Need) -> Result<Option<Lease>> {
-        let mut opening = self.opening.lock().await;
-        let lane = opening.lanes.iter().find(|lane| lane.login == *request.login);
-        if let Some((lane, snapshot)) = lane.cloned().zip(opening.snapshot.clone()) {
-            drop(opening);
-            return lane.lease(request, snapshot, need).await;
-        }
-        let slot = opening.slot.take().unwrap_or_else(|| self.database.slot_now());
-        let pooled = begin(slot, request, &mut opening.snapshot, true).await?;
-        let lane = Arc::new(Lane {
-            database: Arc::clone(&self.database),
-            login: Arc::clone(request.login),
-            turn: tokio::sync::Mutex::default(),
-            waiting: request.waiting.clone(),
-            idle: Mutex::default(),
-            returned: Notify::new(),
-            no_extras: AtomicBool::new(false),
-            lost: AtomicBool::new(false),
-        });
-        opening.lanes.push(Arc::clone(&lane));
-        Ok(Some(lane.lend(pooled, true, request)))
-    }
-}
-
-impl Lane {
-    async fn lease(
-        self: Arc<Self>,
-        request: &Request<'_>,
-        snapshot: Snapshot,
-        need: Need,
-    ) -> Result<Option<Lease>> {
         loop {
-            let turn = self.turn.lock().await;
-            let slot = loop {
-                if self.lost.load(Ordering::SeqCst) {
-                    let message = "The connection that held the query's snapshot was lost.";
-                    return Err(Error::plain(Class::Spark, message).with_sql_state("08006"));
-                }
-                let idle = self.idle.lock().pop();
-                if let Some((pooled, kept)) = idle {
-                    return Ok(Some(self.lend(pooled, kept, request)));
-                }
-                match self.takes_extras().then(|| self.database.free_slot()).flatten() {
-                    Some(slot) => break slot,
-                    None if need == Need::Optional => return Ok(None),
-                    None => drop(tokio::time::timeout(RETRY, self.returned.notified()).await),
-                }
-            };
-            drop(turn);
-            match snapshot
-                .anchor
-                .extra(begin(slot, request, &mut Some(snapshot.clone()), false))
-                .await
-            {
-                Ok(pooled) => return Ok(Some(self.lend(pooled, false, request))),
-                Err(error) => {
-                    tracing::warn!(%error, "reading on with fewer connections");
-                    self.no_extras.store(true, Ordering::SeqCst);
+            if let Some(lane) = self.lane(request.login) {
+                match lane.lease(request, need).await? {
+                    None if need == Need::Required => continue,
+                    lease => return Ok(lease),
                 }
             }
-        }
-    }
-
-    fn takes_extras(&self) -> bool {
-        !self.no_extras.load(Ordering::SeqCst) && !self.database.is_wanted()
-    }
-
-    fn lend(self: &Arc<Self>, mut pooled: Pooled, kept: bool, request: &Request<'_>) -> Lease {
-        pooled.connection.set_query_timeout(request.timeout);
-        scopeguard::guard(Leased { pooled, kept, lane: Arc::clone(self) }, Leased::give_back)
-    }
-}
-
-/// Starts a transaction that imports the snapshot, or exports one if there is none yet.
-async fn begin(
-    slot: Slot,
-    request: &Request<'_>,
-    snapshot: &mut Option<Snapshot>,
-    kept: bool,
-) -> Result<Pooled> {
-    let mut sql = String::from("BEGIN ISOLATION LEVEL REPEATABLE READ");
-    if request.login.read_only {
-        sql += " READ ONLY";
-    }
-    sql += &match snapshot {
-        Some(snapshot) => format!("; SET TRANSACTION SNAPSHOT {}", Literal::text(&snapshot.name)),
-        None => "; SELECT pg_catalog.pg_export_snapshot()".to_owned(),
-    };
-    sql += "; SET LOCAL extra_float_digits = 3; SET LOCAL idle_in_transaction_session_timeout = 0";
-    if request.stable_order {
-        sql +=
-            "; SET LOCAL synchronize_seqscans = off; SET LOCAL max_parallel_workers_per_gather = 0";
-    }
-    // At PostgreSQL's default threshold, compiling a statement takes longer than it saves.
-    sql += "; SELECT pg_catalog.set_config('jit_above_cost', '1e7', true) \
-            WHERE pg_catalog.current_setting('jit_above_cost') = '100000'";
-    sql += &format!("; {}", request.labelling);
-    if !kept || request.on_worker {
-        // It could queue behind DDL that waits for another of the query's connections, which
-        // PostgreSQL cannot see as a deadlock.
-        sql += "; SET LOCAL lock_timeout = '1s'";
-    }
-    if kept {
-        // Cancelling a statement must not end the transaction that holds the snapshot.
-        sql += "; SAVEPOINT reading";
-    }
-    let route = snapshot.as_ref().map(|snapshot| &snapshot.anchor.route);
-    let mut pooled = slot.connect(request.login, route, request.timeout).await?;
-    pooled.needs_reset = true;
-    pooled.until_reset = Some(request.transactions.token());
-    let rows = pooled.connection.query(&sql).await?;
-    if snapshot.is_none() {
-        let exported = rows.into_iter().flatten().flatten().next();
-        let name = exported.ok_or_else(|| Error::internal("No snapshot was exported."))?;
-        *snapshot = Some(Snapshot { name, anchor: Anchor::of(&pooled.connection) });
-    }
-    Ok(pooled)
-}
-
-/// A connection that returns to its query when dropped. A statement still running is cancelled.
-pub type Lease = ScopeGuard<Leased, fn(Leased)>;
-
-pub struct Leased {
-    pub(super) pooled: Pooled,
-    kept: bool,
-    lane: Arc<Lane>,
-}
-
-impl Leased {
-    pub fn connection(&mut self) -> &mut Connection {
-        &mut self.pooled.connection
-    }
-
-    /// Whether another query waits for the slot that this connection could free.
-    pub fn is_wanted(&self) -> bool {
-        !self.kept && self.lane.database.is_wanted()
-    }
-
-    /// Whether a statement that failed before its first row should be left to the kept connection.
-    pub fn steps_aside(&self, error: &Error) -> bool {
-        let blocked = !self.kept && error.sql_state() == Some(LOCK_NOT_AVAILABLE);
-        self.lane.no_extras.fetch_or(blocked, Ordering::SeqCst);
-        blocked
-    }
-
-    fn give_back(mut self) {
-        let needed = self.kept || (self.lane.waiting.any() && self.lane.takes_extras());
-        if needed && self.connection().is_ready() {
-            self.rest();
-        } else if let (true, Ok(runtime)) = (self.kept, tokio::runtime::Handle::try_current()) {
-            runtime.spawn(async move {
-                let connection = self.connection();
-                if connection.interrupt().await
-                    && connection.query("ROLLBACK TO reading").await.is_ok()
-                {
-                    return self.rest();
+            let mut initialized = self.initialized.lock().await;
+            if self.lane(request.login).is_some() {
+                continue;
+            }
+            let own = initialized.iter().position(|(it, _)| it.connection.login() == request.login);
+            let (mut pooled, wrote) = match own {
+                Some(own) => initialized.swap_remove(own),
+                None => self.connect(self.slot(&mut initialized, request).await?, request).await?,
+            };
+            if self.lanes.lock().is_empty() && !request.scope.is_on_worker() {
+                // What an init statement writes must be older than the snapshot.
+                let is_early =
+                    |login: &&Arc<Login>| login.init_statement.is_some() && *login != request.login;
+                let logins = request.scope.logins(&self.database);
+                for login in logins.iter().filter(is_early) {
+                    let Some(slot) = self.take_slot() else { break };
+                    initialized.push(self.connect(slot, &Request { login, ..*request }).await?);
                 }
-                self.lane.lost.store(true, Ordering::SeqCst);
-                self.lane.returned.notify_one();
-            });
+            }
+            // A pooler may have no backend but those that the query has already.
+            let may_queue = pooled.connection.is_behind_pooler() && self.watch.open.count() > 1;
+            let limit = if may_queue { PATIENCE } else { Duration::MAX };
+            let joined = tokio::time::timeout(limit, self.snapshots.join(&mut pooled, request));
+            let (snapshot, holds) = joined.await.map_err(|_| no_backend())??;
+            let lane = Lane::new(self, request, snapshot, holds, wrote);
+            self.lanes.lock().push(Arc::clone(&lane));
+            return Ok(Some(lane.lend(pooled, true, request)));
         }
     }
 
-    fn rest(self) {
-        self.lane.idle.lock().push((self.pooled, self.kept));
-        self.lane.returned.notify_one();
+    fn lane(&self, login: &Arc<Login>) -> Option<Arc<Lane>> {
+        self.lanes.lock().iter().find(|lane| lane.login == *login).cloned()
+    }
+
+    /// A slot for a new lane. The query may hold others, so it does not wait for long.
+    async fn slot(&self, unused: &mut Vec<(Pooled, bool)>, request: &Request<'_>) -> Result<Slot> {
+        loop {
+            if let Some(slot) = self.take_slot() {
+                return Ok(slot);
+            }
+            if let Some(pooled) = self.retire_lane().or_else(|| Some(unused.pop()?.0)) {
+                return Ok(Slot::of(pooled).await);
+            }
+            if self.lanes.lock().iter().all(|lane| lane.holds_snapshot) {
+                break;
+            }
+            tokio::time::sleep(RETRY).await;
+        }
+        if self.lanes.lock().len() >= request.scope.connection_cap() {
+            let message = "This query reads one database under logins that differ, which takes two \
+                           connections at once. Raise the server's `--max-connections`, or give \
+                           its reads the same connection options.";
+            return Err(Error::plain(Class::Spark, message).with_sql_state("53300"));
+        }
+        tokio::time::timeout(PATIENCE, self.database.slot()).await.map_err(|_| {
+            let message = "The query came to need another connection, and `--max-connections` \
+                           left none free. Run it again.";
+            Error::plain(Class::Spark, message).with_sql_state(SERIALIZATION_FAILURE)
+        })
+    }
+
+    fn retire_lane(&self) -> Option<Pooled> {
+        let mut lanes = self.lanes.lock();
+        let (at, pooled) =
+            lanes.iter().enumerate().find_map(|(at, it)| Some((at, it.retire()?)))?;
+        lanes.remove(at);
+        Some(pooled)
+    }
+
+    async fn connect(&self, slot: Slot, request: &Request<'_>) -> Result<(Pooled, bool)> {
+        let route = self.snapshots.route(&request.login.address).await;
+        let mut pooled = slot.open(request.login, route.as_ref(), Need::Required).await?;
+        // The lock that it waits for could be one that the query holds until it ends.
+        let lock_timeout =
+            (self.watch.open.any() || request.scope.is_on_worker()).then_some(PATIENCE);
+        pooled.connection.set_query_timeout(request.timeout);
+        pooled.connection.watch(&self.watch);
+        let wrote = pooled.initialize(lock_timeout).await?;
+        Ok((pooled, wrote))
     }
 }

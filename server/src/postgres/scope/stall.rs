@@ -1,7 +1,8 @@
 //! Noticing that a query holds connections and takes no rows while somebody waits for one.
 //!
 //! From here a paused client looks the same as a plan that needs another partition first, so time
-//! decides: after [`PATIENCE`] the scans drain into files, until a batch is taken again.
+//! decides: after [`PATIENCE`] the scans drain into files, until a batch is taken again. They do
+//! the same, and give up their locks, when PostgreSQL has long been silent on another connection.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
@@ -10,8 +11,8 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::Scope;
-use crate::postgres::pool::Gauge;
+use super::{Admitted, Scope};
+use crate::postgres::gauge::Gauge;
 
 const PATIENCE: Duration = Duration::from_secs(1);
 const TICK: Duration = Duration::from_millis(25);
@@ -69,12 +70,15 @@ pub async fn watch(scope: Weak<Scope>) {
             last_moved = Instant::now();
             continue;
         }
-        let mut shares = scope.shares.lock().await;
+        let mut admitted = scope.admitted.lock().await;
+        let shares = &admitted.shares;
         let stalled = last_moved.elapsed() >= PATIENCE;
         let blocked = flow.waiting.any() && flow.full.any() && (stalled || blocks_itself);
-        let in_the_way = stalled && shares.values().any(|share| share.database.is_wanted());
+        let in_the_way = stalled && shares.iter().any(|share| share.database.is_wanted());
+        let silent = shares.iter().filter(|share| stalled && share.may_block_itself());
+        let is_silent = silent.inspect(|share| share.unlock()).count() > 0;
         blocks_itself |= blocked;
-        if blocked || in_the_way {
+        if blocked || in_the_way || is_silent {
             flow.set_draining(true);
         } else if !flow.waiting.any() {
             flow.set_draining(false);
@@ -85,7 +89,7 @@ pub async fn watch(scope: Weak<Scope>) {
             deferred.iter().filter_map(Weak::upgrade).for_each(|reading: Arc<_>| reading.start());
         }
         if scope.cancel.is_cancelled() || (in_the_way && !flow.reading.any()) {
-            return shares.clear();
+            return *admitted = Admitted::default();
         }
     }
 }

@@ -7,47 +7,74 @@ use super::Scope;
 use crate::error::Result;
 use crate::postgres::connection::Connection;
 use crate::postgres::options::Login;
-use crate::postgres::pool::{Counted, Pooled, Slot};
+use crate::postgres::pool::{Database, Pooled, Slot};
 
 /// A connection with no transaction open. Dropping it cancels its statement and rolls back.
 pub struct Writer {
     pooled: Pooled,
-    _counted: Counted,
+    /// The scope knows of it for as long as this lives.
+    database: Arc<Written>,
 }
+
+/// The database of a write that is connected.
+pub struct Written(pub Arc<Database>);
 
 impl Scope {
     /// The write's connection, to be taken once its reads are opened. It waits its turn together
-    /// with them, and goes one past the cap rather than wait for those that have started.
+    /// with them. Reads that have begun and left no slot are ended.
     pub(in crate::postgres) async fn writer(
         self: &Arc<Self>,
         login: &Arc<Login>,
     ) -> Result<Writer> {
         self.unless_cancelled(async {
-            let slot = self.share(&login.address).await.first_slot().await;
-            let counted = self.writers.enter();
+            let database = self.databases.get(login, None).await?;
+            let mut share = self.share(&database).await;
+            let mut slot = share.take_slot();
+            if slot.is_none() {
+                drop(share);
+                self.finish_reading().await;
+                share = self.share(&database).await;
+                slot = share.take_slot();
+            }
+            let slot = match slot {
+                Some(slot) => slot,
+                None => database.slot().await,
+            };
+            if login.init_statement.is_some() && share.watch.open.any() {
+                // It could wait for a lock that they hold.
+                self.finish_reading().await;
+            }
+            let (database, watch) = (Arc::new(Written(database)), share.watch.clone());
+            drop(share);
+            *self.written.lock() = Arc::downgrade(&database);
             let mut pooled = slot.connect(login, None, None).await?;
             pooled.needs_reset = true;
+            pooled.connection.watch(&watch);
             pooled.connection.query(&self.labelling(login, "SESSION")).await?;
-            Ok(Writer { pooled, _counted: counted })
+            Ok(Writer { pooled, database })
         })
         .await
     }
 
-    /// A slot for work that can be left undone, while more than half of the cap is free.
-    pub(in crate::postgres) fn spare_slot(&self, login: &Login) -> Option<Slot> {
-        let database = self.database(&login.address);
+    /// A slot on the write's database for work that can be left undone, while more than half of
+    /// the cap is free.
+    pub(in crate::postgres) fn spare_slot(&self) -> Option<Slot> {
+        let database = &self.written.lock().upgrade()?.0;
         (database.free_slots() > self.connection_cap() / 2).then(|| database.free_slot())?
     }
 
-    /// Whether the query has named this login's database so far.
-    pub(in crate::postgres) fn uses(&self, login: &Login) -> bool {
-        self.named.lock().contains_key(&login.address)
-    }
-
-    /// Sets a slot aside for reads beside the writer, if they are sure to get a backend. A pooler
-    /// may have only the one.
-    pub(in crate::postgres) async fn reserve_beside(self: &Arc<Self>, writer: &Writer) -> bool {
-        !writer.is_behind_pooler() && self.share(&writer.login().address).await.reserve().await
+    /// Whether the query's reads can run while the writer is connected. On its own database they
+    /// need slots, which this sets aside, and backends, of which a pooler may have only the one.
+    /// Two init statements could want the same lock.
+    pub(in crate::postgres) async fn reads_beside(self: &Arc<Self>, writer: &Writer) -> bool {
+        let database = &writer.database.0;
+        let logins = self.logins(database);
+        let initializes = |login: &Arc<Login>| login.init_statement.is_some();
+        logins.is_empty()
+            || !(writer.is_behind_pooler()
+                || initializes(writer.login()) && logins.iter().any(initializes))
+                && self.try_reading_beside_write()
+                && self.share(database).await.reserve(logins.len())
     }
 }
 

@@ -42,6 +42,7 @@ enum Outcome {
 pub async fn commit(scope: &Arc<Scope>, mut writer: Writer) -> Result<()> {
     let transaction = Transaction::finish(&mut writer).await?;
     writer.set_query_timeout(None);
+    writer.set_progress_timeout(None);
     scope.begin_commit();
     let cause = match writer.query("COMMIT").await {
         Ok(_) => return Ok(()),

@@ -1,6 +1,9 @@
 //! Getting rows into a table: by COPY where that does what INSERT would, and otherwise by COPY into
 //! a `stage` and one `INSERT ... SELECT`.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
 use arrow::array::RecordBatch;
 use bytes::Bytes;
 use futures::TryStreamExt;
@@ -10,7 +13,7 @@ use super::stage::{self, Stage};
 use super::table::{Column, Table};
 use super::upsert::Upsert;
 use super::wal::Waker;
-use super::{Batches, Task, columns, create};
+use super::{Batches, Task, columns, create, timeout};
 use crate::error::Result;
 use crate::postgres::codec::encode::{CopyFormat, Destination, RowEncoder};
 use crate::postgres::connection::Connection;
@@ -65,7 +68,15 @@ impl<'a> Load<'a> {
         if self.is_direct() {
             let (into, freeze) = (format!("{table} ({names})"), is_new && self.can_freeze());
             let waker = Waker::beside(connection, task);
-            return copy(connection, &into, freeze, &self.encoder, batches, waker).await;
+            let given = Arc::new(AtomicU64::new(0));
+            let (counted, stuck) = (Arc::clone(&given), timeout::stuck(connection, task, &given));
+            let batches = Box::pin(batches.inspect_ok(move |batch| {
+                counted.fetch_add(batch.num_rows() as u64, Ordering::SeqCst);
+            }));
+            return tokio::select! {
+                rows = copy(connection, &into, freeze, &self.encoder, batches, waker) => rows,
+                error = stuck => Err(error),
+            };
         }
         let mut stage = Stage::create(connection, &mut self).await?;
         let insert = |stage: &Stage| match &self.upsert {
@@ -80,6 +91,7 @@ impl<'a> Load<'a> {
         let rows = stage.fill(connection, &self.encoder, batches).await.map_err(|error| {
             error.map_message(|message| message.replace(stage::TABLE, &table.name))
         })?;
+        timeout::allow(connection, rows);
         if let Some(upsert) = &self.upsert {
             upsert.check_keys(connection, &stage).await?;
         }
@@ -142,7 +154,10 @@ pub async fn copy(
     if let Some((header, _)) = encoder.envelope() {
         connection.copy_send(Bytes::from_static(header)).await?;
     }
+    let mut rows = 0;
     while let Some(batch) = batches.try_next().await? {
+        rows += batch.num_rows() as u64;
+        timeout::allow(connection, rows);
         for chunk in encoder.chunks(&batch)? {
             let chunk = chunk?;
             if let Some(waker) = &mut waker {

@@ -14,9 +14,10 @@ mod create;
 mod load;
 mod options;
 mod replace;
-mod spool;
+mod spare;
 mod stage;
 mod table;
+mod timeout;
 mod upsert;
 mod wal;
 
@@ -25,8 +26,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use futures::stream::{self, BoxStream};
-use futures::{Stream, StreamExt};
+use futures::{Stream, StreamExt, stream};
 
 use self::action::Action;
 use self::begin::Attempts;
@@ -36,11 +36,10 @@ use self::options::WriteOptions;
 use self::table::Table;
 use super::connection::Connection;
 use super::scope::Writer;
+use super::spool::{self, Batches};
 use super::{Format, Scope};
 use crate::error::Result;
 use crate::spark::types::Field;
-
-type Batches = BoxStream<'static, Result<RecordBatch>>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SaveMode {
@@ -82,14 +81,12 @@ impl Write {
         let options = WriteOptions::parse(&request)?;
         let WriteRequest { mode, matching, fields, .. } = request;
         let task = Task { scope: Arc::clone(scope), options, mode, matching, fields };
-        let reads_here = scope.uses(&task.options.login);
         let mut writer = task.connect().await?;
         let planned = begin::plan(&task, &mut writer).await?;
         if let Action::Skip = planned {
             return Ok(None);
         }
-        let reads_first =
-            planned.excludes_others() || (reads_here && !scope.reserve_beside(&writer).await);
+        let reads_first = planned.excludes_others() || !scope.reads_beside(&writer).await;
         let writer = (!reads_first).then_some(writer);
         if reads_first {
             scope.finish_reading().await;
@@ -126,6 +123,7 @@ impl Write {
             }
         };
         task.scope.note_statement(&format!("COPY {} FROM STDIN", task.options.table));
+        timeout::lift(&mut writer).await?;
         let rows = task.apply(&mut writer, action, batches).await?;
         commit::commit(&task.scope, writer).await?;
         Ok(rows)

@@ -4,12 +4,10 @@
 //! writer looks five times a second, which is too seldom, so the backend stops to flush. Any commit
 //! that has a transaction id wakes the WAL writer, and an empty one waits for no disk or standby.
 
-use std::sync::Arc;
-use std::time::Duration;
-
 use tokio::sync::mpsc;
 
 use super::Task;
+use super::spare::Spare;
 use crate::postgres::connection::Connection;
 
 const EMPTY_COMMIT: &str = "SELECT pg_catalog.pg_current_xact_id()";
@@ -17,7 +15,6 @@ const EMPTY_COMMIT: &str = "SELECT pg_catalog.pg_current_xact_id()";
 const PERIOD_BYTES: usize = 4 << 20;
 /// A smaller COPY never reuses a page.
 const FIRST_BYTES: usize = 12 << 20;
-const TIME_LIMIT: Duration = Duration::from_secs(5);
 
 /// Wakes the WAL writer from a second connection, whenever one is spare. The write never waits for
 /// it, and does not depend on it.
@@ -28,28 +25,12 @@ pub struct Waker {
 }
 
 impl Waker {
-    /// `None` where a second connection is forbidden, would run the user's init statement again,
-    /// or might wait for the writer's own backend.
     pub fn beside(writer: &Connection, task: &Task) -> Option<Self> {
-        let (login, route) = (Arc::clone(writer.login()), writer.route().clone());
-        if task.options.one_connection
-            || login.init_statement.is_some()
-            || writer.is_behind_pooler()
-        {
-            return None;
-        }
-        let scope = Arc::downgrade(&task.scope);
+        let spare = Spare::beside(writer, task)?;
         let (calls, mut called) = mpsc::channel(1);
         tokio::spawn(async move {
             while called.recv().await.is_some() {
-                let Some(slot) = scope.upgrade().and_then(|scope| scope.spare_slot(&login)) else {
-                    continue;
-                };
-                let woken = async {
-                    let mut pooled = slot.connect(&login, Some(&route), Some(TIME_LIMIT)).await?;
-                    pooled.connection.query(EMPTY_COMMIT).await
-                };
-                if let Err(error) = woken.await {
+                if let Err(error) = spare.query(EMPTY_COMMIT).await {
                     return tracing::debug!(%error, "a write goes on without waking the WAL writer");
                 }
             }

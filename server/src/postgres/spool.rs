@@ -3,14 +3,17 @@
 use std::fs::File;
 use std::io::{BufReader, BufWriter, Seek};
 
+use arrow::array::RecordBatch;
 use arrow::error::ArrowError;
 use arrow::ipc::reader::StreamReader;
 use arrow::ipc::writer::StreamWriter;
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
 use tokio::task::block_in_place;
 
-use super::Batches;
 use crate::error::{Class, Error, Result};
+
+pub type Batches = BoxStream<'static, Result<RecordBatch>>;
 
 /// The same batches, all computed.
 pub async fn spool(mut batches: Batches) -> Result<Batches> {
@@ -32,7 +35,7 @@ pub async fn spool(mut batches: Batches) -> Result<Batches> {
 
 fn on_disk<T>(work: impl FnOnce() -> Result<T, ArrowError>) -> Result<T> {
     block_in_place(work).map_err(|error| {
-        let message = format!("Cannot keep the rows to write in a temporary file: {error}");
+        let message = format!("Cannot keep a query's rows in a temporary file: {error}");
         Error::plain(Class::Spark, message)
     })
 }
