@@ -1,6 +1,8 @@
 """A write is whole or absent, and leaves nothing behind, whatever stops it."""
 
 import contextlib
+import socket
+import time
 
 import grpc
 import pytest
@@ -10,7 +12,8 @@ from pyspark.sql.connect.plan import WriteOperation
 
 from harness.calls import Calls
 from harness.commit_proxy import CommitProxy
-from harness.observe import backends, eventually
+from harness.observe import backend_pids, backends, eventually
+from harness.proxy import CuttingProxy
 from harness.writing import GATE
 
 ROWS = 50_000
@@ -88,6 +91,28 @@ def test_a_lost_connection(spark, pg, target, gated, untouched, mode, options):
         pg.execute("""SELECT pg_terminate_backend(pid) FROM pg_stat_activity
             WHERE datname = current_database() AND wait_event = 'advisory'""")
         assert "terminating connection" in str(write.exception())
+    assert untouched()
+
+
+def test_a_backend_killed_just_after_its_copy(spark, pg, target, untouched):
+    class Proxy(CuttingProxy):
+        """Delivers the backend's next answers in one piece with its last error."""
+
+        def _relay(self, source, sink, allowance):
+            with contextlib.suppress(OSError):
+                while data := source.recv(1 << 16):
+                    sink.sendall(data)
+                    if b"COPY 1\0" in data:
+                        time.sleep(0.3)
+                        writers = backend_pids(pg, "backend_xid IS NOT NULL")
+                        pg.execute("SELECT pg_terminate_backend(%s)", writers)
+                        sink.sendall(b"".join(iter(lambda: source.recv(1 << 16), b"")))
+                sink.shutdown(socket.SHUT_RDWR)
+
+    with Proxy(pg.info.port, limit=0) as proxy, pytest.raises(PySparkException) as caught:
+        url = f"jdbc:postgresql://127.0.0.1:{proxy.port}/{pg.info.dbname}?sslmode=disable"
+        target.write(spark.range(1), url=url)
+    assert caught.value.getSqlState() in ("08006", "57P01")
     assert untouched()
 
 

@@ -115,10 +115,12 @@ impl Connection {
         drop(sink);
         let rows = self.unless_failed(rows).await?;
         self.settle().await?;
-        match self.driver.wire.state().failed {
-            true => Err(Error::internal("A COPY outside a transaction failed to commit.")),
-            false => Ok(rows),
+        if !self.driver.wire.state().failed {
+            return Ok(rows);
         }
+        // The error may be the last word of a backend that was killed just after its answer.
+        self.settle().await?;
+        Err(Error::internal("A COPY outside a transaction failed to commit."))
     }
 }
 
