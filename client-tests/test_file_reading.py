@@ -55,8 +55,7 @@ def test_a_file_reads_like_the_clean_one(spark, saved, save):
     ("content", "message", "remedy"),
     [
         (CSV.encode("cp1252"), "Line 2 .* `encoding`", {"encoding": "windows-1252"}),
-        ('id;name\n1;"Zoë, ""Z"""\n2;Bo\n', 'by ";".* `sep`', {"sep": ";"}),
-        ('sep=;\nid;name\n1;"Zoë, ""Z"""\n2;Bo\n', 'by ";".* `sep`', {"sep": ";"}),
+        ('id;name\n1;"Zoë, ""Z""";\n2;Bo\n', 'by ";".* `sep`', {"sep": ";"}),
         ("# Report\n# Today\n" + CSV, "title .* `comment`", {"comment": "#"}),
     ],
 )
@@ -65,6 +64,74 @@ def test_a_csv_file_that_needs_an_option_names_it(spark, saved, content, message
     with pytest.raises(PySparkException, match=message):
         spark.read.csv(path, header=True).collect()
     assert rows(spark.read.csv(path, header=True, inferSchema=True, **remedy)) == ROWS
+
+
+@pytest.mark.parametrize("multi_line", [False, True])
+@pytest.mark.parametrize(
+    ("encoding", "invalid", "read"),
+    [
+        ("UTF-8", b"\xc3", "\ufffd"),
+        ("UTF-8", b"\xe2\x82", "\ufffd"),
+        ("UTF-8", b"\xed\xa0\x80", "\ufffd"),
+        ("UTF-8", b"\xff\xc0\x80", "\ufffd" * 3),
+        ("UTF-16LE", b"\x00\xdc", "\ufffd"),
+    ],
+)
+def test_invalid_bytes_are_replaced_only_in_a_stated_encoding(
+    spark, saved, encoding, invalid, read, multi_line
+):
+    def damaged(text, name):
+        return saved(invalid.join(part.encode(encoding) for part in text.split("?")), name)
+
+    def reader(**options):
+        return spark.read.options(multiLine=multi_line, wholetext=multi_line, **options)
+
+    csv, objects = damaged("1,é?z\n2,b", "a.csv"), damaged('{"s":"é?z"}\n{"s":"b"}', "a.json")
+    for frame in (
+        reader().csv(csv, "n int, s string"),
+        reader().format("text").load(csv),
+        reader().json(objects, "s string"),
+    ):
+        with pytest.raises(PySparkException, match=f"not valid {encoding}.* `encoding`"):
+            frame.collect()
+    assert rows(reader(encoding=encoding).csv(csv)) == [("1", f"é{read}z"), ("2", "b")]
+    lines = rows(reader(encoding=encoding).format("text").load(csv))
+    assert "\n".join(line for (line,) in lines) == f"1,é{read}z\n2,b"
+    by_line = [(f'{{"s":"é{read}z"}}', None), (None, "b")]
+    whole = [(f"é{read}z",), ("b",)]
+    assert rows(reader(encoding=encoding).json(objects)) == (whole if multi_line else by_line)
+
+
+def test_a_character_between_two_parts_of_a_file_is_not_replaced(spark, saved):
+    text = "€" * 3_000_000
+    frame = spark.read.option("encoding", "UTF-8").text(saved(text), wholetext=True)
+    assert rows(frame.select(F.length("value"), F.instr("value", "\ufffd"))) == [(len(text), 0)]
+
+
+@pytest.mark.parametrize(
+    ("name", "usual"),
+    [
+        ("com.databricks.spark.csv", "csv"),
+        ("org.apache.spark.sql.execution.datasources.csv.CSVFileFormat", "csv"),
+        ("org.apache.spark.sql.json.DefaultSource", "json"),
+        ("org.apache.spark.sql.execution.datasources.parquet", "parquet"),
+        ("org.apache.spark.sql.execution.datasources.v2.text.TextDataSourceV2", "text"),
+    ],
+)
+def test_a_format_has_its_other_names(spark, tmp_path, name, usual):
+    path = str(tmp_path / "out")
+    spark.sql("SELECT 'a' AS value").write.format(name).save(path)
+    spark.sql(f"CREATE TEMP VIEW v USING {name} OPTIONS (path '{path}')")
+    for frame in (spark.read.load(path, usual), spark.read.load(path, name), spark.table("v")):
+        assert rows(frame) == [("a",)]
+
+
+def test_jdbc_has_its_other_names(spark, jdbc):
+    package = "org.apache.spark.sql.execution.datasources.jdbc"
+    for name in (package, f"{package}.DefaultSource", f"{package}.JdbcRelationProvider"):
+        assert rows(spark.read.load(format=name, query="SELECT 1", **jdbc)) == [(1,)]
+    with pytest.raises(PySparkException, match="DATA_SOURCE_NOT_FOUND"):
+        spark.read.load(format=f"{package}.JdbcUtils", query="SELECT 1", **jdbc).collect()
 
 
 def test_values_that_span_lines_ask_for_multi_line(spark, saved):

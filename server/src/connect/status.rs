@@ -126,6 +126,7 @@ fn classes(class: Class) -> &'static [&'static str] {
             "org.apache.spark.SparkUnsupportedOperationException",
             "java.lang.UnsupportedOperationException",
         ],
+        Class::Upgrade => &["org.apache.spark.SparkUpgradeException"],
         Class::Spark => &["org.apache.spark.SparkException"],
     }
 }

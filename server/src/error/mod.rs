@@ -27,6 +27,8 @@ pub enum Class {
     NumberFormat,
     Runtime,
     Unsupported,
+    /// Spark 2 would have answered otherwise, and the user must choose.
+    Upgrade,
     /// A plain `SparkException`: failures of execution and of the database.
     Spark,
 }

@@ -21,6 +21,7 @@ use std::sync::Arc;
 use arrow::array::ArrayRef;
 use datafusion::physical_optimizer::pruning::PruningPredicate;
 use itertools::Itertools;
+pub use parquet::OUTPUT_TIMESTAMP;
 pub use s3::{Buckets, Location, S3Settings};
 pub use store::Store;
 pub use table::Table;
@@ -72,6 +73,9 @@ struct Wanted {
 }
 
 trait Reader: Send + Sync {
+    /// Takes from the files what the options leave open. `stated` is the schema, if one is given.
+    fn adapt(&mut self, _files: &[DataFile], _stated: Option<&[Field]>) {}
+
     /// The schema of some files, of which there is at least one.
     fn infer(&self, files: &[DataFile]) -> Result<Vec<Field>>;
 
@@ -100,8 +104,6 @@ impl Context {
 
 impl Format {
     pub fn named(name: &str) -> Option<Self> {
-        let name = name.to_lowercase();
-        let name = name.strip_prefix("org.apache.spark.sql.").unwrap_or(&name);
         [Self::Parquet, Self::Json, Self::Csv, Self::Text]
             .into_iter()
             .find(|format| format.name().eq_ignore_ascii_case(name))
@@ -116,12 +118,12 @@ impl Format {
         }
     }
 
-    fn reader(self, options: &Options, context: &Context) -> Result<Arc<dyn Reader>> {
+    fn reader(self, options: &Options, context: &Context) -> Result<Box<dyn Reader>> {
         Ok(match self {
-            Self::Parquet => Arc::new(parquet::ParquetReader::new(options, context)?),
-            Self::Json => Arc::new(text::JsonReader::new(options, context)?),
-            Self::Csv => Arc::new(text::CsvReader::new(options, context)?),
-            Self::Text => Arc::new(text::TextReader::new(options, context)?),
+            Self::Parquet => Box::new(parquet::ParquetReader::new(options, context)?),
+            Self::Json => Box::new(text::JsonReader::new(options, context)?),
+            Self::Csv => Box::new(text::CsvReader::new(options, context)?),
+            Self::Text => Box::new(text::TextReader::new(options, context)?),
         })
     }
 

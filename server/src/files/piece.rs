@@ -9,7 +9,7 @@ use crate::error::{Class, Error, Result};
 /// Less than this is not worth a thread.
 const LEAST_SHARE: u64 = 1 << 20;
 /// Enough for a header and whatever stands above it.
-const LEAST_FIRST_PIECE: u64 = 256 << 10;
+pub const LEAST_FIRST_PIECE: u64 = 256 << 10;
 
 /// The records or row groups that begin in a range of a file's bytes. A file that cannot be read
 /// from the middle belongs wholly to its first piece.
@@ -19,6 +19,12 @@ pub struct Piece {
     /// The file's position in its table.
     pub number: usize,
     pub bytes: Range<u64>,
+}
+
+impl Piece {
+    pub fn whole(file: &DataFile) -> Self {
+        Self { file: file.clone(), number: 0, bytes: 0..file.length }
+    }
 }
 
 /// Makes at least one share, and no more than `threads`.

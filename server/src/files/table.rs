@@ -54,7 +54,7 @@ impl Table {
         context: &Context,
     ) -> Result<Self> {
         let settings = &context.settings;
-        let reader = format.reader(options, context)?;
+        let mut reader = format.reader(options, context)?;
         let mut files = listing::list(paths, options, context)?;
         let known = stated.as_deref().unwrap_or_default();
         let mut partitions = partition::discover(&mut files, known, options, settings)?;
@@ -64,8 +64,11 @@ impl Table {
         let partition = |field: &Field| {
             partitions.iter().position(|p| settings.same_name(&p.field.name, &field.name))
         };
+        let stated =
+            stated.map(|all| all.into_iter().filter(|f| partition(f).is_none()).collect_vec());
+        reader.adapt(&files, stated.as_deref());
         let stored = match stated {
-            Some(fields) => fields.into_iter().filter(|f| partition(f).is_none()).collect(),
+            Some(fields) => fields,
             None => infer(format, &*reader, &files, options, context)?,
         };
         let nullable = |field: Field| Field { ty: field.ty.as_nullable(), nullable: true, ..field };
@@ -87,7 +90,7 @@ impl Table {
             skips_corrupt: options.flag("ignoreCorruptFiles", false)?,
             skips_missing: options.flag("ignoreMissingFiles", false)?,
             format,
-            reader,
+            reader: reader.into(),
             files,
             stored,
             partitions,

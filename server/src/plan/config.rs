@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use parking_lot::RwLock;
 
 use crate::error::{Class, Error, Result};
+use crate::files::OUTPUT_TIMESTAMP;
 use crate::spark::settings::{Policy, Rebase, Settings};
 use crate::spark::switch::{Switch, Switches};
 use crate::spark::zone::{Zone, machine_zone};
@@ -19,7 +20,6 @@ const DATETIME_IN_WRITE: &str = "spark.sql.parquet.datetimeRebaseModeInWrite";
 const INT96_IN_READ: &str = "spark.sql.parquet.int96RebaseModeInRead";
 const INT96_IN_WRITE: &str = "spark.sql.parquet.int96RebaseModeInWrite";
 const TIME_PARSER: &str = "spark.sql.legacy.timeParserPolicy";
-pub const OUTPUT_TIMESTAMP: &str = "spark.sql.parquet.outputTimestampType";
 pub const STORE_ASSIGNMENT: &str = "spark.sql.storeAssignmentPolicy";
 pub const DEFAULT_CATALOG: &str = "spark.sql.defaultCatalog";
 pub const PIVOT_VALUES: &str = "spark.sql.pivotMaxValues";

@@ -11,7 +11,7 @@ use sparkgres_proto as pb;
 use sparkgres_proto::write_operation::{SaveMode as Stated, SaveType};
 
 use super::frame::{Frame, contains, substitute};
-use super::relation::unknown_format;
+use super::relation::{short_name, unknown_format};
 use super::resolver::{Resolver, required};
 use crate::error::{Error, Result};
 use crate::files::{self, Buckets, Context, Format, S3Settings, SaveMode, Store, Table, Write};
@@ -27,17 +27,20 @@ const SETTINGS: &[(&str, &str)] = &[
     ("binaryAsString", "spark.sql.parquet.binaryAsString"),
     ("columnNameOfCorruptRecord", "spark.sql.columnNameOfCorruptRecord"),
     ("columnPruning", "spark.sql.csv.parser.columnPruning.enabled"),
-    ("datetimeRebaseMode", "spark.sql.parquet.datetimeRebaseModeInRead"),
     ("ignoreCorruptFiles", "spark.sql.files.ignoreCorruptFiles"),
     ("ignoreMissingFiles", "spark.sql.files.ignoreMissingFiles"),
     ("ignoreNullFields", "spark.sql.jsonGenerator.ignoreNullFields"),
-    ("int96RebaseMode", "spark.sql.parquet.int96RebaseModeInRead"),
     ("maxRecordsPerFile", "spark.sql.files.maxRecordsPerFile"),
     ("mergeSchema", "spark.sql.parquet.mergeSchema"),
     ("parquet.compression", "spark.sql.parquet.compression.codec"),
     ("partitionOverwriteMode", "spark.sql.sources.partitionOverwriteMode"),
     (files::INFER_PARTITION_TYPES, files::INFER_PARTITION_TYPES),
+    (files::OUTPUT_TIMESTAMP, files::OUTPUT_TIMESTAMP),
 ];
+
+fn file_format(name: &str) -> Result<Format> {
+    Format::named(&short_name(name)).ok_or_else(|| unknown_format(name))
+}
 
 impl Resolver<'_> {
     /// Every path that a request lists, opens or writes passes the store that is made here.
@@ -64,7 +67,7 @@ impl Resolver<'_> {
         source: &pb::read::DataSource,
         schema: Option<Type>,
     ) -> Result<Frame> {
-        let format = Format::named(name).ok_or_else(|| unknown_format(name))?;
+        let format = file_format(name)?;
         let mut options = self.file_options(&source.options);
         self.add_format_options(format, &mut options);
         let paths = source.paths.iter().cloned().chain(options.get("path").map(str::to_owned));
@@ -83,7 +86,7 @@ impl Resolver<'_> {
     }
 
     pub fn write_files(&self, name: &str, message: &pb::WriteOperation) -> Result<()> {
-        let format = Format::named(name).ok_or_else(|| unknown_format(name))?;
+        let format = file_format(name)?;
         if message.bucket_by.is_some() || !message.sort_column_names.is_empty() {
             return Err(Error::unsupported("bucketBy and sortBy"));
         }

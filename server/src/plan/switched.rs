@@ -4,12 +4,12 @@ use datafusion::common::tree_node::TreeNode;
 use datafusion::logical_expr::LogicalPlan;
 use itertools::Itertools;
 
-use super::config::{OUTPUT_TIMESTAMP, STORE_ASSIGNMENT};
+use super::config::STORE_ASSIGNMENT;
 use super::expression::Item;
 use super::frame::Frame;
 use super::resolver::Resolver;
 use crate::error::{Error, Result};
-use crate::files::Format;
+use crate::files::{Format, OUTPUT_TIMESTAMP};
 use crate::spark::cast::is_lossless;
 use crate::spark::constant;
 use crate::spark::record::Options;

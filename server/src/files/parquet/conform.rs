@@ -4,24 +4,21 @@
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, ListArray, MapArray, StructArray, new_null_array};
-use arrow::compute::{cast, min};
-use arrow::datatypes::{DataType, Date32Type, Fields, Int64Type, TimeUnit};
+use arrow::compute::cast;
+use arrow::datatypes::{DataType, Fields, Int64Type, TimeUnit};
 use itertools::Itertools;
 
+use super::rebase::Calendar;
+use super::schema::int96;
 use crate::error::{Class, Error, Result};
 use crate::spark::cast::decimal;
 use crate::spark::import;
 use crate::spark::settings::Settings;
 use crate::spark::types::{Field, Type};
 
-/// 1582-10-15 and 1900-01-01. From then on, old and new versions of Spark agree.
-const FIRST_GREGORIAN_DAY: i32 = -141_427;
-const FIRST_AGREED_MICROS: i64 = -2_208_988_800_000_000;
-
 pub struct Conform {
     pub settings: Settings,
-    /// The file counts early days in the Julian calendar.
-    pub julian: bool,
+    pub calendar: Calendar,
 }
 
 impl Conform {
@@ -84,22 +81,19 @@ impl Conform {
                  schema that makes it a BIGINT."
             )));
         }
-        let array = import::array(input, ty).map_err(|error| {
-            Error::invalid(format!("Column `{name}` does not fit {}: {error}", ty.sql()))
-        })?;
-        let is_early = match ty {
-            _ if !self.julian => false,
-            Type::Date => {
-                min(array.as_primitive::<Date32Type>()).is_some_and(|day| day < FIRST_GREGORIAN_DAY)
-            }
-            Type::Timestamp => min(&integers(&array)?).is_some_and(|at| at < FIRST_AGREED_MICROS),
-            _ => false,
+        let import = |array: &ArrayRef| {
+            import::array(array, ty).map_err(|error| {
+                Error::invalid(format!("Column `{name}` does not fit {}: {error}", ty.sql()))
+            })
         };
-        match is_early {
-            true => Err(Error::unsupported(format_args!(
-                "the early dates in column `{name}`, which are in the calendar of Spark 2"
-            ))),
-            false => Ok(array),
+        match (input.data_type(), ty) {
+            (DataType::Date32, Type::Date | Type::TimestampNtz) => {
+                import(&self.calendar.read(input.clone(), false, name)?)
+            }
+            (stored, Type::Timestamp) => {
+                self.calendar.read(import(input)?, *stored == int96(), name)
+            }
+            _ => import(input),
         }
     }
 }

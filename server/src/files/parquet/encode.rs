@@ -14,21 +14,27 @@ use itertools::Itertools;
 use serde_json::{Value as Json, json};
 
 use super::failure;
+use super::rebase::WrittenCalendar;
 use super::schema::SPARK_SCHEMA;
 use crate::error::Result;
 use crate::files::BATCH_ROWS;
 use crate::files::write::{Encoder, Writer, no_codec};
 use crate::spark::record::Options;
+use crate::spark::settings::Settings;
 use crate::spark::types::{Field, Type};
+
+/// The session setting that names Spark's storage of timestamps, and so their rebase mode.
+pub const OUTPUT_TIMESTAMP: &str = "spark.sql.parquet.outputTimestampType";
 
 pub struct ParquetWriter {
     schema: SchemaRef,
     properties: WriterProperties,
+    calendar: WrittenCalendar,
     extension: String,
 }
 
 impl ParquetWriter {
-    pub fn new(fields: &[Field], options: &Options) -> Result<Self> {
+    pub fn new(fields: &[Field], options: &Options, settings: &Settings) -> Result<Self> {
         options.only("parquet.encryption.column.keys", &[])?;
         options.only("parquet.encryption.footer.key", &[])?;
         let codec = options.get("compression").or(options.get("parquet.compression"));
@@ -44,16 +50,25 @@ impl ParquetWriter {
                 return Err(no_codec(other, "none, snappy, gzip, zstd, brotli, lz4 and lz4_raw"));
             }
         };
+        let calendar = WrittenCalendar::new(
+            settings.rebase_in_write,
+            options.get(OUTPUT_TIMESTAMP).is_none_or(|ty| ty.trim().eq_ignore_ascii_case("INT96")),
+            fields.iter().any(|field| field.ty.contains(&|ty: &Type| *ty == Type::Timestamp)),
+            settings.zone,
+        );
         let own = describe(&Type::record(fields.iter().cloned())).to_string();
+        let mut entries = calendar.marks();
+        entries.push(KeyValue::new(SPARK_SCHEMA.to_owned(), own));
         let properties = WriterProperties::builder()
             .set_compression(compression)
             .set_coerce_types(true)
             .set_write_batch_size(BATCH_ROWS)
-            .set_key_value_metadata(Some(vec![KeyValue::new(SPARK_SCHEMA.to_owned(), own)]));
+            .set_key_value_metadata(Some(entries));
         let stored = fields.iter().map(|field| stored_field(&Arc::new(field.arrow())));
         Ok(Self {
             schema: Arc::new(at::Schema::new(stored.collect_vec())),
             properties: properties.build(),
+            calendar,
             extension: format!("{infix}.parquet"),
         })
     }
@@ -109,6 +124,18 @@ fn stored(data: ArrayData) -> Result<ArrayData> {
     })
 }
 
+fn rebased(data: ArrayData, calendar: &WrittenCalendar, column: &str) -> Result<ArrayData> {
+    if calendar.changes_nothing() {
+        return Ok(data);
+    }
+    if data.child_data().is_empty() {
+        return Ok(calendar.write(make_array(data), column)?.to_data());
+    }
+    let children = data.child_data().iter().map(|child| rebased(child.clone(), calendar, column));
+    let children = children.try_collect()?;
+    Ok(data.into_builder().child_data(children).build()?)
+}
+
 impl Writer for ParquetWriter {
     fn extension(&self) -> &str {
         &self.extension
@@ -120,19 +147,22 @@ impl Writer for ParquetWriter {
             .with_schema_root("spark_schema".to_owned())
             .with_skip_arrow_metadata(true);
         let file = ArrowWriter::try_new_with_options(Vec::new(), self.schema.clone(), options);
-        Ok(Box::new(ParquetEncoder { file: file.map_err(failure)?, schema: self.schema.clone() }))
+        Ok(Box::new(ParquetEncoder { file: file.map_err(failure)?, writer: self }))
     }
 }
 
 struct ParquetEncoder {
     file: ArrowWriter<Vec<u8>>,
-    schema: SchemaRef,
+    writer: Arc<ParquetWriter>,
 }
 
 impl Encoder for ParquetEncoder {
     fn encode(&mut self, batch: &RecordBatch) -> Result<Vec<u8>> {
-        let columns = batch.columns().iter().map(|column| stored(column.to_data()).map(make_array));
-        let batch = RecordBatch::try_new(self.schema.clone(), columns.try_collect()?)?;
+        let ParquetWriter { schema, calendar, .. } = &*self.writer;
+        let columns = batch.columns().iter().zip(schema.fields()).map(|(column, field)| {
+            stored(rebased(column.to_data(), calendar, field.name())?).map(make_array)
+        });
+        let batch = RecordBatch::try_new(schema.clone(), columns.try_collect()?)?;
         self.file.write(&batch).map_err(failure)?;
         Ok(std::mem::take(self.file.inner_mut()))
     }

@@ -1,9 +1,11 @@
 //! Parquet files. The `parquet` crate decodes them from a `source`; `schema` and `conform` give what
-//! it finds Spark's types, and `prune` skips row groups. `encode` writes them.
+//! it finds Spark's types, and `prune` skips row groups. `encode` writes them. `rebase`
+//! converts the calendar of Spark 2 both ways.
 
 mod conform;
 mod encode;
 mod prune;
+mod rebase;
 mod schema;
 mod source;
 
@@ -16,13 +18,15 @@ use datafusion::parquet::file::metadata::RowGroupMetaData;
 use itertools::Itertools;
 
 use self::conform::Conform;
-pub use self::encode::ParquetWriter;
+pub use self::encode::{OUTPUT_TIMESTAMP, ParquetWriter};
+use self::rebase::Calendar;
 use self::source::Source;
 use super::listing::DataFile;
 use super::piece::{Piece, in_file, tolerate};
 use super::{BATCH_BYTES, BATCH_ROWS, Batches, Context, Reader, Wanted};
 use crate::error::{Class, Error, Result};
 use crate::spark::record::Options;
+use crate::spark::settings::{Policy, Rebase};
 use crate::spark::types::{Field, Type};
 
 pub struct ParquetReader {
@@ -30,8 +34,8 @@ pub struct ParquetReader {
     merges: bool,
     skips_corrupt: bool,
     binary_as_string: bool,
-    /// The user says that files of unknown origin may count days in the Julian calendar.
-    doubts_calendar: bool,
+    /// For files that do not say which calendar they have.
+    rebase: Rebase,
 }
 
 fn failure(error: impl std::fmt::Display) -> Error {
@@ -40,14 +44,18 @@ fn failure(error: impl std::fmt::Display) -> Error {
 
 impl ParquetReader {
     pub fn new(options: &Options, context: &Context) -> Result<Self> {
-        let modes = [("CORRECTED", false), ("LEGACY", true), ("EXCEPTION", true)];
-        let doubts = |name| options.choice(name, &modes).map(Option::unwrap_or_default);
+        let session = context.settings.rebase_in_read;
+        let datetime = options.choice("datetimeRebaseMode", Policy::NAMED)?;
+        let int96 = options.choice("int96RebaseMode", Policy::NAMED)?;
         Ok(Self {
             context: context.clone(),
             merges: options.flag("mergeSchema", false)?,
             skips_corrupt: options.flag("ignoreCorruptFiles", false)?,
             binary_as_string: options.flag("binaryAsString", false)?,
-            doubts_calendar: doubts("datetimeRebaseMode")? | doubts("int96RebaseMode")?,
+            rebase: Rebase {
+                datetime: datetime.unwrap_or(session.datetime),
+                int96: int96.unwrap_or(session.int96),
+            },
         })
     }
 }
@@ -82,7 +90,7 @@ impl Reader for ParquetReader {
         schema::check_int96(&footer, self.context.settings.switches)?;
         let conform = Conform {
             settings: self.context.settings,
-            julian: schema::is_julian(&footer).unwrap_or(self.doubts_calendar),
+            calendar: Calendar::of(&footer, self.rebase),
         };
         let find = |field: &Field| conform.find(footer.schema().fields(), &field.name);
         let sources: Vec<_> = wanted.projected().map(find).try_collect()?;

@@ -12,7 +12,9 @@ use datafusion::parquet::basic::Type as Physical;
 use datafusion::parquet::file::metadata::RowGroupMetaData;
 
 use super::conform::Conform;
+use super::rebase;
 use crate::files::Wanted;
+use crate::spark::settings::Policy;
 use crate::spark::types::Type;
 
 /// Whether each row group must be read, or `None` if all must.
@@ -35,6 +37,13 @@ impl Groups<'_> {
         self.footer.metadata().row_groups()
     }
 
+    fn bound(&self, stored: ArrayRef, is_upper: bool) -> ArrayRef {
+        match self.conform.calendar.modes.datetime {
+            Policy::Corrected => stored,
+            Policy::Legacy | Policy::Exception => rebase::bound(stored, is_upper),
+        }
+    }
+
     /// Statistics count only where they order values as Spark does. Those of floats leave NaN out,
     /// INT96 has no order, and old writers compare bytes as signed.
     fn statistics(&self, column: &Column) -> Option<StatisticsConverter<'_>> {
@@ -51,18 +60,18 @@ impl Groups<'_> {
             Physical::BYTE_ARRAY if *ty == Type::String => self.groups().iter().all(is_current),
             _ => false,
         };
-        let exact = ordered && !self.conform.julian && *field.data_type() == ty.arrow();
+        let exact = ordered && *field.data_type() == ty.arrow();
         exact.then(|| converter.with_missing_null_counts_as_zero(false))
     }
 }
 
 impl PruningStatistics for Groups<'_> {
     fn min_values(&self, column: &Column) -> Option<ArrayRef> {
-        self.statistics(column)?.row_group_mins(self.groups()).ok()
+        Some(self.bound(self.statistics(column)?.row_group_mins(self.groups()).ok()?, false))
     }
 
     fn max_values(&self, column: &Column) -> Option<ArrayRef> {
-        self.statistics(column)?.row_group_maxes(self.groups()).ok()
+        Some(self.bound(self.statistics(column)?.row_group_maxes(self.groups()).ok()?, true))
     }
 
     fn num_containers(&self) -> usize {

@@ -36,6 +36,11 @@ pub fn footer(file: &Source, binary_as_string: bool) -> Result<ArrowReaderMetada
     ArrowReaderMetadata::try_new(plain.metadata().clone(), options).map_err(failure)
 }
 
+/// The type that INT96 is decoded to. Its zone is spelt as no other column's is, which tells it apart.
+pub fn int96() -> DataType {
+    DataType::Timestamp(TimeUnit::Microsecond, Some("+00:00".into()))
+}
+
 /// Asks for INT96 in microseconds, since nanoseconds span only the years 1677 to 2262.
 fn hint(field: &FieldRef, leaves: &mut std::slice::Iter<ColumnDescPtr>, text: bool) -> FieldRef {
     let ty = match field.data_type() {
@@ -45,7 +50,7 @@ fn hint(field: &FieldRef, leaves: &mut std::slice::Iter<ColumnDescPtr>, text: bo
             DataType::Struct(fields.iter().map(|field| hint(field, leaves, text)).collect())
         }
         own => match leaves.next().map(|leaf| (leaf.physical_type(), leaf.converted_type())) {
-            Some((Physical::INT96, _)) => Type::Timestamp.arrow(),
+            Some((Physical::INT96, _)) => int96(),
             Some((_, ConvertedType::ENUM)) => DataType::Utf8,
             _ if text && *own == DataType::Binary => DataType::Utf8,
             _ => own.clone(),
@@ -54,16 +59,9 @@ fn hint(field: &FieldRef, leaves: &mut std::slice::Iter<ColumnDescPtr>, text: bo
     Arc::new(at::Field::clone(field).with_data_type(ty))
 }
 
-fn entry<'a>(footer: &'a ArrowReaderMetadata, key: &str) -> Option<&'a str> {
+pub fn entry<'a>(footer: &'a ArrowReaderMetadata, key: &str) -> Option<&'a str> {
     let entries = footer.metadata().file_metadata().key_value_metadata()?;
     Some(entries.iter().find(|entry| entry.key == key)?.value.as_deref().unwrap_or_default())
-}
-
-/// Whether early dates are in the Julian calendar, if the file says.
-pub fn is_julian(footer: &ArrowReaderMetadata) -> Option<bool> {
-    let marks = ["org.apache.spark.legacyDateTime", "org.apache.spark.legacyINT96"];
-    let version = entry(footer, "org.apache.spark.version")?;
-    Some(version.starts_with("2.") || marks.iter().any(|key| entry(footer, key).is_some()))
 }
 
 pub fn of(footer: &ArrowReaderMetadata, switches: Switches) -> Result<Type> {

@@ -61,10 +61,28 @@ pub fn unreadable(error: io::Error) -> Error {
 
 pub fn wrong_encoding(place: &str, encoding: &'static Encoding) -> Error {
     Error::invalid(format!(
-        "{place} is not valid {}. Set the option `encoding` to the file's own, such as \
-         windows-1252, ISO-8859-1 or UTF-16LE.",
+        "{place} is not valid {0}. Set the option `encoding` to the file's own, such as \
+         windows-1252, ISO-8859-1 or UTF-16LE, or to {0} to read U+FFFD for the bad bytes.",
         encoding.name()
     ))
+}
+
+/// UTF-8 with U+FFFD for what is not valid. Java, unlike Rust, gives just one for a surrogate.
+pub fn repair(mut bytes: &[u8]) -> String {
+    let mut text = String::with_capacity(bytes.len());
+    while let Some(chunk) = bytes.utf8_chunks().next() {
+        text.push_str(chunk.valid());
+        bytes = &bytes[chunk.valid().len()..];
+        let invalid = match bytes {
+            [] => break,
+            [0xed, 0xa0..=0xbf, 0x80..=0xbf, ..] => 3,
+            [0xed, 0xa0..=0xbf, ..] => 2,
+            _ => chunk.invalid().len(),
+        };
+        text.push(char::REPLACEMENT_CHARACTER);
+        bytes = &bytes[invalid..];
+    }
+    text
 }
 
 /// A piece's text, and where that is in the file if the file can be read from the middle.
@@ -86,6 +104,7 @@ fn decode(
     charset: Option<Charset>,
     may_split: bool,
 ) -> Result<(Source, Option<u64>)> {
+    let marks_invalid = charset.is_some();
     let mut file = BufReader::with_capacity(BUFFER, file);
     let extension = piece.file.path.extension().and_then(|text| text.to_str()).unwrap_or_default();
     let head = file.fill_buf().map_err(unreadable)?;
@@ -120,7 +139,7 @@ fn decode(
         Charset::Latin1 => None,
         Charset::Other(encoding) => Some(encoding.new_decoder_without_bom_handling()),
     };
-    let text = Transcoder { bytes: Box::new(bytes), decoder, ended: false };
+    let text = Transcoder { bytes: Box::new(bytes), decoder, marks_invalid, ended: false };
     Ok((Box::new(BufReader::with_capacity(BUFFER, text)), None))
 }
 
@@ -141,6 +160,8 @@ struct Transcoder {
     bytes: Source,
     /// `None` for Latin-1.
     decoder: Option<Decoder>,
+    /// Bytes that are not valid become one that is not valid UTF-8, for the reader to replace.
+    marks_invalid: bool,
     ended: bool,
 }
 
@@ -154,7 +175,16 @@ impl Read for Transcoder {
             (read, written) = match &mut self.decoder {
                 None => encoding_rs::mem::convert_latin1_to_utf8_partial(input, text),
                 Some(decoder) => {
-                    match decoder.decode_to_utf8_without_replacement(input, text, self.ended) {
+                    let room = text.len().saturating_sub(1);
+                    match decoder.decode_to_utf8_without_replacement(
+                        input,
+                        &mut text[..room],
+                        self.ended,
+                    ) {
+                        (DecoderResult::Malformed(..), read, written) if self.marks_invalid => {
+                            text[written] = 0xff;
+                            (read, written + 1)
+                        }
                         (DecoderResult::Malformed(..), ..) => {
                             let error = wrong_encoding("The file", decoder.encoding());
                             return Err(io::Error::other(error));

@@ -34,8 +34,10 @@ struct Records {
 }
 
 impl Records {
-    fn next(&mut self, dialect: &Dialect) -> Result<Option<&str>> {
-        let Some((record, ahead)) = &mut self.parts else { return self.lines.next() };
+    /// A text, and whether it may be parsed. As in Spark, a line with an invalid byte is malformed,
+    /// while with `multiLine` the byte is only replaced.
+    fn next(&mut self, dialect: &Dialect) -> Result<Option<(&str, bool)>> {
+        let Some((record, ahead)) = &mut self.parts else { return self.lines.next_checked() };
         *record = std::mem::take(ahead);
         while self.lines.extend(record, record.len().max(BATCH_BYTES))? {
             if let Some(rest) = cut(record, dialect) {
@@ -43,7 +45,7 @@ impl Records {
                 break;
             }
         }
-        Ok(Some(record.as_str()).filter(|record| !record.is_empty()))
+        Ok((!record.is_empty()).then_some((record.as_str(), true)))
     }
 }
 
@@ -87,10 +89,13 @@ impl JsonReader {
     /// follows the first value; here that is so only for what is not an object or an array.
     fn values(
         &self,
-        record: &str,
+        (record, is_valid): (&str, bool),
         document: &mut Document,
         mut visit: impl FnMut(Result<Node, &str>, &str) -> Result<()>,
     ) -> Result<()> {
+        if !is_valid {
+            return visit(Err("it has bytes that are not valid in its encoding"), record);
+        }
         let mut rest = record;
         loop {
             match document.parse(rest, self.dialect.leniency) {
@@ -169,11 +174,11 @@ impl Reader for JsonReader {
         let (mut records, mut document) = (self.records(piece)?, Document::default());
         let mut found = Vec::new();
         Ok(rows::batches(wanted, move |rows: &mut Rows| {
-            let Some(record) = records.next(&self.dialect)? else { return Ok(None) };
+            let Some((record, is_valid)) = records.next(&self.dialect)? else { return Ok(None) };
             if std::mem::take(&mut suspects_indented) && matches!(record.trim(), "{" | "[" | "[{") {
                 return Err(Error::invalid(format!("Line 1 is only a bracket.{SPANS_LINES}")));
             }
-            self.values(record, &mut document, |parsed, text| {
+            self.values((record, is_valid), &mut document, |parsed, text| {
                 let mut fault = parsed.err().map(str::to_owned);
                 let mut add = |node: Node| match converter.convert(node, &self.dialect, &mut fault)
                 {

@@ -2,7 +2,7 @@
 
 use std::io::Read;
 
-use super::decode::{self, Charset, Source, unreadable, wrong_encoding};
+use super::decode::{self, Charset, Source, repair, unreadable, wrong_encoding};
 use crate::error::{Error, Result};
 use crate::files::Context;
 use crate::files::piece::Piece;
@@ -25,6 +25,9 @@ pub struct Lines {
     source: Source,
     separator: Option<String>,
     line: Vec<u8>,
+    /// The user stated the encoding, so bytes that are not valid in it become U+FFFD.
+    replaces: bool,
+    repaired: String,
     position: u64,
     /// A line that starts after this position belongs to the next piece.
     end: u64,
@@ -66,6 +69,8 @@ impl Layout {
             source,
             separator: self.separator.clone(),
             line: Vec::new(),
+            replaces: self.charset.is_some(),
+            repaired: String::new(),
             position: start.unwrap_or_default(),
             end: start.map_or(u64::MAX, |start| piece.bytes.end.max(start)),
             count: 0,
@@ -80,14 +85,42 @@ impl Layout {
 
 impl Lines {
     pub fn next(&mut self) -> Result<Option<&str>> {
+        Ok(self.next_checked()?.map(|(line, _)| line))
+    }
+
+    /// The next line, and whether all its bytes were valid.
+    pub fn next_checked(&mut self) -> Result<Option<(&str, bool)>> {
         if self.position > self.end || !self.advance()? {
             return Ok(None);
         }
         if self.count.is_multiple_of(CANCEL_EVERY) {
             self.context.check_cancelled()?;
         }
-        let invalid = |_| wrong_encoding(&self.place(), encoding_rs::UTF_8);
-        simdutf8::basic::from_utf8(&self.line).map(Some).map_err(invalid)
+        match simdutf8::basic::from_utf8(&self.line) {
+            Ok(line) => Ok(Some((line, true))),
+            Err(_) if self.replaces => {
+                self.repaired = repair(&self.line);
+                Ok(Some((&self.repaired, false)))
+            }
+            Err(_) => Err(wrong_encoding(&self.place(), encoding_rs::UTF_8)),
+        }
+    }
+
+    /// Passes over lines, whatever bytes they hold.
+    pub fn skip(&mut self, count: u64) -> Result<()> {
+        while self.count < count && self.advance()? {
+            self.context.check_cancelled()?;
+        }
+        Ok(())
+    }
+
+    pub fn count(&self) -> u64 {
+        self.count
+    }
+
+    /// Where the next line begins.
+    pub fn position(&self) -> u64 {
+        self.position
     }
 
     pub fn is_first(&self) -> bool {
@@ -107,12 +140,15 @@ impl Lines {
         self.context.check_cancelled()?;
         let mut limited = self.source.by_ref().take(bytes as u64);
         let more = limited.read_to_end(&mut self.line).map_err(unreadable)? == bytes;
-        let whole = match simdutf8::compat::from_utf8(&self.line) {
-            Ok(_) => self.line.len(),
-            Err(error) if more && error.error_len().is_none() => error.valid_up_to(),
+        // A character that may be cut waits for the rest of its bytes.
+        let last = self.line.iter().rev().take(3).position(|byte| *byte >= 0xc0);
+        let whole = self.line.len() - last.filter(|_| more).map_or(0, |after| after + 1);
+        match simdutf8::basic::from_utf8(&self.line[..whole]) {
+            Ok(valid) => text.push_str(valid),
+            Err(_) if self.replaces => text.push_str(&repair(&self.line[..whole])),
             Err(_) => return Err(wrong_encoding("The file", encoding_rs::UTF_8)),
-        };
-        text.push_str(&String::from_utf8_lossy(self.line.drain(..whole).as_slice()));
+        }
+        self.line.drain(..whole);
         check_size(text.len())?;
         Ok(more)
     }

@@ -141,7 +141,7 @@ impl Write {
                 _ => Replace::Nothing,
             },
             writer: match format {
-                Format::Parquet => Arc::new(ParquetWriter::new(&columns, options)?),
+                Format::Parquet => Arc::new(ParquetWriter::new(&columns, options, settings)?),
                 _ => Arc::new(TextWriter::new(format, &columns, options, settings)?),
             },
             zone: options.zone(settings)?,

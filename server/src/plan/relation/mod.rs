@@ -24,7 +24,7 @@ pub use aggregate::is_aggregate;
 pub use block::Block;
 pub use columns::already_exists;
 pub use join::{join_plans, join_type};
-pub use read::{postgres_format, unknown_format};
+pub use read::{postgres_format, short_name, unknown_format};
 use sparkgres_proto as pb;
 use sparkgres_proto::relation::RelType;
 

@@ -14,10 +14,28 @@ use crate::plan::resolver::{Resolver, required};
 use crate::postgres::{self, Format, ReadRequest};
 use crate::spark::types::{Field, Type};
 
+/// A format's usual name, in lower case. Spark also takes the names of its packages and classes.
+pub fn short_name(name: &str) -> String {
+    let name = name.to_lowercase();
+    let class = name.strip_suffix(".defaultsource").unwrap_or(&name);
+    let Some(path) = class.strip_prefix("org.apache.spark.sql.") else {
+        return if class == "com.databricks.spark.csv" { "csv".to_owned() } else { name };
+    };
+    let path = path.strip_prefix("execution.datasources.").unwrap_or(path);
+    let path = path.strip_prefix("v2.").unwrap_or(path);
+    let is_source = |(package, class): &(&str, &str)| {
+        matches!(
+            class.strip_prefix(package),
+            Some("fileformat" | "datasourcev2" | "relationprovider")
+        )
+    };
+    path.split_once('.').filter(is_source).map_or(path, |(package, _)| package).to_owned()
+}
+
 /// The format that a name stands for, if it is one of PostgreSQL's.
 pub fn postgres_format(name: &str) -> Option<Format> {
-    match name.to_lowercase().as_str() {
-        "jdbc" | "org.apache.spark.sql.jdbc" => Some(Format::Jdbc),
+    match short_name(name).as_str() {
+        "jdbc" => Some(Format::Jdbc),
         "postgres" => Some(Format::Postgres),
         _ => None,
     }
@@ -25,7 +43,7 @@ pub fn postgres_format(name: &str) -> Option<Format> {
 
 pub fn unknown_format(name: &str) -> Error {
     let message = format!(
-        "Failed to find the data source: {name}. Use jdbc, postgres, parquet, json or csv."
+        "Failed to find the data source: {name}. Use jdbc, postgres, parquet, json, csv or text."
     );
     Error::new(crate::error::Class::Spark, "DATA_SOURCE_NOT_FOUND", message)
 }

@@ -13,6 +13,7 @@ enum Stray {
     IsError,
 }
 
+#[derive(Clone)]
 pub struct Syntax {
     pub separator: String,
     pub quote: Option<char>,
@@ -95,6 +96,10 @@ impl Syntax {
             quote,
             escape,
         })
+    }
+
+    pub fn with_separator(&self, separator: &str) -> Self {
+        Self { separator: separator.to_owned(), ..self.clone() }
     }
 
     pub fn split(&self, record: &str, cells: &mut Cells) -> Result<()> {

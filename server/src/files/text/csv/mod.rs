@@ -1,23 +1,31 @@
 //! CSV files: headers, comments, cells that span lines, and the signs that a file needs an option
 //! which the user has not given.
 
+mod separator;
+mod title;
+
 use std::sync::Arc;
 
 use itertools::Itertools;
 
+use self::separator::other_separator;
+use self::title::Row;
 use super::lines::{Layout, Lines, check_size};
 use super::rows;
 use crate::error::{Error, Result};
 use crate::files::listing::DataFile;
-use crate::files::piece::{self, Piece, in_file};
+use crate::files::piece::{self, LEAST_FIRST_PIECE, Piece, in_file};
 use crate::files::{Batches, Context, Reader, Wanted};
 use crate::spark::csv::{Cells, Converter, Dialect, inferred_fields};
-use crate::spark::record::{Options, excerpt};
+use crate::spark::record::{Mode, Options, excerpt};
 use crate::spark::types::{Field, Type};
 
-/// How many lines of notes above a header are noticed.
-const TITLE_LINES: usize = 20;
-const OTHER_SEPARATORS: [char; 3] = [';', '\t', '|'];
+/// How many records are searched for a header below a title.
+const TITLE_RECORDS: usize = 24;
+/// How far the search for a separator goes.
+const SAMPLE_FILES: usize = 16;
+const SAMPLE_LINES: usize = 100;
+const SAMPLE_BYTES: usize = 64 << 10;
 
 pub struct CsvReader {
     layout: Layout,
@@ -26,7 +34,9 @@ pub struct CsvReader {
     infers_types: bool,
     prunes: bool,
     separator_is_stated: bool,
+    schema_is_stated: bool,
     /// These are `None` if the user did not say.
+    skipped_lines: Option<u64>,
     multi_line: Option<bool>,
     enforces_schema: Option<bool>,
 }
@@ -34,6 +44,8 @@ pub struct CsvReader {
 struct Records {
     lines: Lines,
     text: String,
+    /// How many lines were read before the record.
+    lines_above: u64,
     cells: Cells,
     /// A line that left a quote open, while a later one could still close it.
     unclosed: Option<String>,
@@ -49,31 +61,78 @@ impl CsvReader {
             infers_types: options.flag("inferSchema", false)?,
             prunes: options.flag("columnPruning", multi_line != Some(true))?,
             separator_is_stated: options.get("sep").or(options.get("delimiter")).is_some(),
+            schema_is_stated: false,
+            skipped_lines: options
+                .number("skipRows")
+                .map_err(|_| options.invalid("skipRows", "a number of lines, from 0"))?,
             enforces_schema: options.stated_flag("enforceSchema")?,
             multi_line,
         })
     }
 
+    fn lines(&self, piece: &Piece, may_split: bool) -> Result<Lines> {
+        let mut lines = self.layout.open(piece, may_split && self.multi_line != Some(true))?;
+        if piece.bytes.start == 0 {
+            lines.skip(self.skipped_lines.unwrap_or_default())?;
+        }
+        Ok(lines)
+    }
+
     fn records(&self, piece: &Piece) -> Result<Records> {
-        let lines = self.layout.open(piece, self.multi_line != Some(true))?;
-        Ok(Records { lines, text: String::new(), cells: Cells::default(), unclosed: None })
+        // The skipped lines and the header must all belong to the first piece.
+        let may_split = self.skipped_lines.is_none_or(|count| count == 0)
+            || piece.bytes == (0..piece.file.length)
+            || self.lines(&Piece::whole(&piece.file), true)?.position() < LEAST_FIRST_PIECE / 2;
+        let (lines, cells) = (self.lines(piece, may_split)?, Cells::default());
+        Ok(Records { lines, text: String::new(), lines_above: 0, cells, unclosed: None })
+    }
+
+    fn is_passed_over(&self, line: &str) -> bool {
+        line.bytes().all(|byte| byte <= b' ' && self.multi_line != Some(true))
+            || self.dialect.syntax.comment.is_some_and(|mark| line.starts_with(mark))
+    }
+
+    /// A file's separator, or `None` if it has no record to tell by. What is wrong with the file
+    /// is reported when it is read.
+    fn separator(&self, file: &DataFile, columns: Option<usize>) -> Option<String> {
+        let mut lines = self.layout.open(&Piece::whole(file), false).ok()?;
+        let (mut sample, mut bytes) = (Vec::new(), 0);
+        for number in 0.. {
+            let is_skipped = Some(number) < self.skipped_lines;
+            let line = match lines.next() {
+                Ok(Some(line)) => line,
+                Err(_) if is_skipped && number < SAMPLE_LINES as u64 => continue,
+                _ => break,
+            };
+            if let Some(own) = separator::declared(line).filter(|_| number == 0) {
+                return Some(own.to_owned());
+            }
+            if !is_skipped && !self.is_passed_over(line) {
+                bytes += line.len();
+                sample.push(line.to_owned());
+            }
+            if sample.len() == SAMPLE_LINES || sample.len() > 1 && bytes > SAMPLE_BYTES {
+                break;
+            }
+        }
+        let found = separator::detect(&sample, &self.dialect.syntax, self.header, columns);
+        (!sample.is_empty()).then(|| found.unwrap_or(',').to_string())
     }
 
     /// Moves to the next record, if there is one.
     fn advance(&self, records: &mut Records) -> Result<bool> {
-        let (Records { lines, text, cells, unclosed }, syntax) = (records, &self.dialect.syntax);
-        let spans = self.multi_line == Some(true);
+        let Records { lines, text, lines_above, cells, unclosed } = records;
+        let (syntax, spans) = (&self.dialect.syntax, self.multi_line == Some(true));
         loop {
             let Some(line) = lines.next()? else { return Ok(false) };
-            let is_blank = line.bytes().all(|byte| byte <= b' ' && !spans);
-            if is_blank || syntax.comment.is_some_and(|mark| line.starts_with(mark)) {
+            if self.is_passed_over(line) {
                 continue;
             }
             line.clone_into(text);
-            // Excel heeds a first line that names the separator.
-            match text.strip_prefix("sep=").filter(|own| own.len() == 1 && lines.is_first()) {
+            *lines_above = lines.count() - 1;
+            match separator::declared(text).filter(|_| lines.is_first()) {
                 Some(own) if own == syntax.separator => {}
-                Some(own) => return Err(other_separator(own)),
+                Some(own) => return Err(other_separator(own, syntax)),
                 None => break,
             }
         }
@@ -114,56 +173,65 @@ impl CsvReader {
         (0..cells.count()).map(|at| name(at).map(str::to_owned)).collect()
     }
 
-    /// A file's first record, checked against its second for signs of another layout. `columns` is
-    /// how many the schema has, once that is known.
+    /// A file's first record, checked against the next for signs of another layout. `schema` is
+    /// given once it is known.
     fn first_record(
         &self,
         file: &DataFile,
-        columns: Option<usize>,
+        schema: Option<&[Field]>,
     ) -> Result<Option<Vec<Option<String>>>> {
-        let mut records =
-            self.records(&Piece { file: file.clone(), number: 0, bytes: 0..file.length })?;
+        let mut records = self.records(&Piece::whole(file))?;
         if !self.advance(&mut records)? {
             return Ok(None);
         }
+        let row = |records: &Records| Row::new(records.lines_above, &records.text, &records.cells);
         let (names, first) = (self.names(&records.cells), records.text.clone());
-        let is_one_quoted = first.starts_with('"') && first.matches('"').count() == 2;
-        let second = self.advance(&mut records)?.then_some(&records.text);
-        let separates = |mark: &char| {
-            let count = first.matches(*mark).count();
-            count > 0 && second.is_none_or(|second| second.matches(*mark).count() >= count)
-        };
+        let mut rows = vec![row(&records)];
+        let (mut has_next, syntax) = (self.advance(&mut records)?, &self.dialect.syntax);
+        let schema = schema.map(|fields| self.cell_names(fields));
         if !self.separator_is_stated
             && names.len() == 1
-            && columns != Some(1)
-            && !(is_one_quoted && first.ends_with('"'))
-            && let Some(mark) = OTHER_SEPARATORS.into_iter().find(separates)
+            && schema.as_ref().is_none_or(|names| names.len() != 1)
+            && let Some(mark) =
+                separator::suspect(&first, has_next.then_some(&*records.text), syntax)
         {
-            return Err(other_separator(&mark.to_string()));
+            return Err(other_separator(&mark.to_string(), syntax));
         }
-        let may_be_title = second.is_some() && names.len() == 1 && self.header && columns.is_none();
-        for _ in 0..if may_be_title { TITLE_LINES } else { 0 } {
-            if records.cells.count() > 1 {
-                return Err(Error::invalid(format!(
-                    "The header has one name, {:?}, but a later line has {} cells. Remove a title \
-                     above the header or skip it with the option `comment`, or give a schema.",
-                    excerpt(&first),
-                    records.cells.count()
-                )));
-            }
-            self.advance(&mut records)?;
+        // A count that leaves an empty row on top is surely one too few.
+        let is_settled = self.skipped_lines.is_some_and(|count| count == 0 || !rows[0].is_empty());
+        // With a schema, DROPMALFORMED drops a header that was taken for data.
+        let is_harmless = !self.schema_is_stated || self.dialect.malformed.mode == Mode::Drop;
+        if !self.header || is_settled || schema.is_some() && is_harmless {
+            return Ok(Some(names));
         }
-        Ok(Some(names))
+        while has_next && rows.len() < TITLE_RECORDS {
+            rows.push(row(&records));
+            // A fault further down is reported when its record is read.
+            has_next = self.advance(&mut records).unwrap_or(false);
+        }
+        let is_schema = |row: &Row| schema.as_ref().is_some_and(|own| self.agree(&row.cells, own));
+        let is_schema = schema.is_some().then_some(&is_schema as &dyn Fn(&Row) -> bool);
+        match title::header_below(&rows, is_schema) {
+            Some(header) => Err(title::error(&rows[0], header)),
+            None => Ok(Some(names)),
+        }
+    }
+
+    /// The names of the columns that have a cell in each record.
+    fn cell_names<'a>(&self, fields: &'a [Field]) -> Vec<&'a str> {
+        let names = fields.iter().map(|field| field.name.as_str());
+        names.filter(|name| *name != self.dialect.malformed.column).collect()
+    }
+
+    fn agree(&self, header: &[String], schema: &[&str]) -> bool {
+        let same = |(a, b): (&String, &&str)| self.layout.context.settings.same_name(a, b);
+        header.len() == schema.len() && header.iter().zip(schema).all(same)
     }
 
     fn check_header(&self, names: &[Option<String>], wanted: &Wanted) -> Result<()> {
-        let fields =
-            wanted.fields.iter().filter(|field| field.name != self.dialect.malformed.column);
-        let (expected, settings) =
-            (fields.map(|f| &f.name).collect_vec(), &self.layout.context.settings);
-        let names = names.iter().map(|name| name.as_deref().unwrap_or_default()).collect_vec();
-        let same = |(a, b): (&&str, &&String)| settings.same_name(a, b);
-        if names.len() == expected.len() && names.iter().zip(&expected).all(same) {
+        let expected = self.cell_names(&wanted.fields);
+        let names = names.iter().map(|name| name.clone().unwrap_or_default()).collect_vec();
+        if self.agree(&names, &expected) {
             return Ok(());
         }
         Err(Error::invalid(format!("The header has {names:?}, but the schema has {expected:?}.")))
@@ -196,14 +264,17 @@ impl CsvReader {
     }
 }
 
-fn other_separator(mark: &str) -> Error {
-    Error::invalid(format!(
-        "Its cells seem to be separated by {mark:?}. Set the option `sep` to that, or to \",\" to \
-         read the file as it is."
-    ))
-}
-
 impl Reader for CsvReader {
+    fn adapt(&mut self, files: &[DataFile], stated: Option<&[Field]>) {
+        self.schema_is_stated = stated.is_some();
+        let columns = stated.map(|fields| self.cell_names(fields).len());
+        let files = files.iter().filter(|file| file.length > 0 && !self.separator_is_stated);
+        let found = files.take(SAMPLE_FILES).find_map(|file| self.separator(file, columns));
+        if let Some(separator) = found {
+            self.dialect.syntax.separator = separator;
+        }
+    }
+
     fn infer(&self, files: &[DataFile]) -> Result<Vec<Field>> {
         let first = self.model(files)?;
         let mut types = vec![Type::Null; first.len()];
@@ -249,7 +320,7 @@ impl Reader for CsvReader {
             Converter::new(&wanted.fields, &wanted.columns, self.prunes, &self.dialect)?;
         let (mut records, mut row) = (self.records(piece)?, Vec::new());
         if piece.bytes.start == 0
-            && let Some(names) = self.first_record(&piece.file, Some(wanted.fields.len()))?
+            && let Some(names) = self.first_record(&piece.file, Some(&wanted.fields))?
             && self.header
         {
             if self.enforces_schema == Some(false) {
