@@ -1,5 +1,7 @@
 """What a query or an interrupt sees when it meets a write's commit."""
 
+import random
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -37,3 +39,28 @@ def test_an_interrupt_during_commit_says_that_the_outcome_is_unknown(spark, star
         with pytest.raises(PySparkException, match="outcome is unknown") as caught:
             write.result()
     assert caught.value.getSqlState() == "08007"
+
+
+def test_a_write_that_says_it_was_canceled_is_absent(server, connect, pg, target):
+    pg.execute("CREATE TABLE t (id bigint)")
+    outcomes = {}
+
+    def interrupted_writes(spark, first):
+        # The delay settles where half of the interrupts are too late, which is at the commit.
+        chance, delay = random.Random(first), 0.03
+        for n in range(first, first + 150):
+            timer = threading.Timer(delay * chance.uniform(0.8, 1.2), spark.interruptAll)
+            timer.start()
+            try:
+                target.write(spark.range(n, n + 1))
+                outcomes[n], delay = "written", delay * 0.95
+            except PySparkException as error:
+                outcomes[n], delay = error.getSqlState(), delay * 1.05
+            timer.cancel()
+            timer.join()
+
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(interrupted_writes, [connect(server) for _ in range(3)], [0, 1000, 2000]))
+    present = {n for (n,) in target.rows()}
+    found = {(outcome, n in present) for n, outcome in outcomes.items() if outcome != "08007"}
+    assert found == {("written", True), ("HY008", False)}

@@ -137,8 +137,11 @@ impl Scope {
         self.on_worker.load(Ordering::SeqCst)
     }
 
-    pub(super) fn begin_commit(&self) {
+    /// Fails once the query is cancelled. Whoever cancels it asks `has_sent_commit` afterwards, on
+    /// another thread, so in this order at least one of the two sees the other.
+    pub(super) fn begin_commit(&self) -> Result<()> {
         self.committing.store(true, Ordering::SeqCst);
+        if self.cancel.is_cancelled() { Err(cancelled()) } else { Ok(()) }
     }
 
     /// Whether a write has sent COMMIT, after which cancelling it proves nothing.
@@ -155,10 +158,7 @@ impl Scope {
     }
 
     pub async fn unless_cancelled<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        self.cancel.run_until_cancelled(work).await.unwrap_or_else(|| {
-            let error = Error::new(Class::Spark, "OPERATION_CANCELED", "The query was cancelled.");
-            Err(error.with_sql_state("HY008"))
-        })
+        self.cancel.run_until_cancelled(work).await.unwrap_or_else(|| Err(cancelled()))
     }
 
     /// Ends the transactions of the query's reads, and with them their locks.
@@ -319,4 +319,9 @@ impl DerefMut for Borrowed {
             Self::Leased(lease) => lease.connection(),
         }
     }
+}
+
+fn cancelled() -> Error {
+    Error::new(Class::Spark, "OPERATION_CANCELED", "The query was cancelled.")
+        .with_sql_state("HY008")
 }

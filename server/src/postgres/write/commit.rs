@@ -43,7 +43,7 @@ pub async fn commit(scope: &Arc<Scope>, mut writer: Writer) -> Result<()> {
     let transaction = Transaction::finish(&mut writer).await?;
     writer.set_query_timeout(None);
     writer.set_progress_timeout(None);
-    scope.begin_commit();
+    scope.begin_commit()?;
     let cause = match writer.query("COMMIT").await {
         Ok(_) => return Ok(()),
         Err(refusal) if !writer.is_broken() && is_conclusive(&refusal) => return Err(refusal),
