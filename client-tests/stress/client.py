@@ -182,6 +182,7 @@ class Client(Actor):
             if error.getSqlState() == UNKNOWN_OUTCOME:
                 # The COMMIT may still be on its way, and holds a lock until it ends.
                 self._select(f"DO $$BEGIN LOCK {table}; END$$")
+            self.note(f"which failed with {error.getSqlState()}")
             return error
         return None
 

@@ -1,5 +1,6 @@
 """The database's other users: a teller, a DBA, and somebody who ends our statements."""
 
+import contextlib
 from collections.abc import Callable
 
 import psycopg
@@ -80,11 +81,9 @@ class Administrator(User):
 
     def attach_or_detach(self) -> None:
         n = self.chance.choice(LOOSE_PARTITIONS)
-        if self.pg.execute(
-            f"SELECT FROM pg_inherits WHERE inhrelid = 'events_{n}'::regclass"
-        ).rowcount:
-            self.execute(f"ALTER TABLE events DETACH PARTITION events_{n}")
-            return
+        attached = f"SELECT FROM pg_inherits WHERE inhrelid = 'events_{n}'::regclass"
+        if self.pg.execute(attached).rowcount:
+            return self._detach(f"ALTER TABLE events DETACH PARTITION events_{n}", attached)
         has_note = (
             "SELECT FROM pg_attribute WHERE attrelid = 'events'::regclass AND attname = 'note'"
         )
@@ -95,6 +94,16 @@ class Administrator(User):
         )
         self.execute(f"ALTER TABLE events_{n} {note}")
         self.execute(f"ALTER TABLE events ATTACH PARTITION events_{n} FOR VALUES IN ({n})")
+
+    def _detach(self, statement: str, attached: str) -> None:
+        if self.chance.random() < 0.5 or self.pg.info.server_version < 140000:
+            return self.execute(statement)
+        with contextlib.suppress(psycopg.errors.DeadlockDetected):
+            return self.execute(f"{statement} CONCURRENTLY")
+        # A deadlock can leave it half done.
+        while self.pg.execute(f"{attached} AND inhdetachpending").rowcount:
+            with contextlib.suppress(psycopg.errors.DeadlockDetected):
+                self.execute(f"{statement} FINALIZE")
 
 
 class Killer(User):
