@@ -18,8 +18,3 @@ def test_an_enormous_array_is_refused_and_the_session_goes_on(spark, array):
         spark.range(3).selectExpr(array).collect()
     assert refusal.value.getCondition() == "COLLECTION_SIZE_LIMIT_EXCEEDED.FUNCTION"
     assert spark.range(3).count() == 3
-
-
-def test_the_limit_counts_all_the_rows_of_a_batch(spark):
-    with pytest.raises(PySparkException, match="in one batch of rows"):
-        spark.range(0, 5000, 1, 1).selectExpr("array_repeat(id, 1000000)").collect()

@@ -79,6 +79,11 @@ class Server:
     def log(self) -> str:
         return Path(self._log.name).read_text(errors="replace")
 
+    def peak_bytes(self) -> int:
+        """The most memory that the process has had."""
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return int(status.split("VmHWM:")[1].split()[0]) << 10
+
     def session(self, **parameters: str) -> SparkSession:
         """`parameters` go in the URL, as `token` does."""
         pairs = "".join(f";{name}={value}" for name, value in parameters.items())

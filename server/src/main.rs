@@ -1,6 +1,7 @@
 //! sparkgres: a Spark Connect server for PostgreSQL.
 
 mod access;
+mod batch;
 mod cli;
 mod cluster;
 mod connect;

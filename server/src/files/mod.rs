@@ -38,10 +38,6 @@ use crate::spark::types::{Field, Type};
 /// The session setting that says whether partition columns may be other than strings.
 pub const INFER_PARTITION_TYPES: &str = "spark.sql.sources.partitionColumnTypeInference.enabled";
 
-const BATCH_ROWS: usize = 8192;
-/// A batch of long rows ends near this size.
-const BATCH_BYTES: usize = 8 << 20;
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Format {
     Parquet,

@@ -25,6 +25,7 @@ use datafusion::physical_plan::sorts::sort::SortExec;
 pub use self::allocator::trim_while;
 use self::pool::Pool;
 pub use self::spill::{Extent, Replay, SpillFile, Stored, size_of_rows};
+use crate::batch;
 use crate::error::Result;
 
 /// More sorted runs than this are merged in several passes, so that one merge leaves room for others.
@@ -38,6 +39,7 @@ pub struct Memory {
 
 impl Memory {
     pub fn new(limit: usize) -> Self {
+        batch::fit_to(limit);
         let kept = limit / 4;
         let working = Arc::new(Pool::new(limit - kept));
         Self { limit, working, kept: Arc::new(GreedyMemoryPool::new(kept)) }
@@ -96,7 +98,7 @@ pub fn bound(
     let bounded = plan.transform_up(|node| {
         Ok(Transformed::yes(match node.downcast_ref::<SortExec>() {
             Some(sort) => sort::spilling(sort, limit),
-            None => join::spilling(node),
+            None => batch::sized(join::spilling(node)),
         }))
     });
     Ok(bounded?.data)
@@ -105,5 +107,5 @@ pub fn bound(
 /// DataFusion's own node in place of one that [`bound`] has added.
 pub fn unbound(node: &Arc<dyn ExecutionPlan>) -> &Arc<dyn ExecutionPlan> {
     let node = sort::wrapped(node).unwrap_or(node);
-    join::wrapped(node).unwrap_or(node)
+    join::wrapped(node).or(batch::wrapped(node)).unwrap_or(node)
 }

@@ -19,6 +19,7 @@ use super::catalog::Views;
 use super::signed_zero::sort_zeros_together;
 use super::stage::StagePlanner;
 use crate::access::Access;
+use crate::batch;
 use crate::cluster::Workers;
 use crate::error::Result;
 use crate::memory::{self, Memory};
@@ -91,6 +92,7 @@ impl QueryPlanner for Planner {
     ) -> datafusion::error::Result<Arc<dyn ExecutionPlan>> {
         let planner = DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(StagePlanner)]);
         let plan = sort_zeros_together(short_circuit(plan.clone())?)?;
+        let plan = batch::compute_arguments_first(plan)?;
         let physical = planner.create_physical_plan(&plan, session).await?;
         memory::bound(physical, self.memory_limit)
     }

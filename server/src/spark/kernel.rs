@@ -15,7 +15,10 @@ use super::recipe::{self, Origin};
 use super::typed::Typed;
 use super::types::Type;
 use super::value::{self, Value};
+use crate::batch::{self, room, size};
 use crate::error::Result;
+
+const FEW_ARGUMENTS: usize = 3;
 
 type Body = dyn Fn(&[ColumnarValue], usize) -> Result<ArrayRef> + Send + Sync;
 
@@ -37,10 +40,7 @@ impl Kernel {
         ty: Type,
         body: impl Fn(&[ArrayRef]) -> Result<ArrayRef> + Send + Sync + 'static,
     ) -> Self {
-        Self::columnar(name, ty, move |args, rows| {
-            let arrays = args.iter().map(|arg| arg.to_array(rows));
-            body(&arrays.collect::<Result<Vec<_>, _>>()?)
-        })
+        Self::columnar(name, ty, move |args, rows| in_parts(args, rows, &body))
     }
 
     /// A kernel that sees which arguments are constant, and is told the number of rows.
@@ -67,20 +67,26 @@ impl Kernel {
         ty: Type,
         body: impl Fn(&[Value]) -> Result<Value> + Send + Sync + 'static,
     ) -> Self {
+        let varies = size::varies(&ty.arrow());
         Self::columnar(name, ty.clone(), move |args, rows| {
             let constant = |arg: &ColumnarValue| match arg {
                 ColumnarValue::Scalar(scalar) => Value::from_scalar(scalar),
                 ColumnarValue::Array(_) => Ok(Value::Null),
             };
             let mut cells = args.iter().map(constant).collect::<Result<Vec<_>>>()?;
-            let mut results = Vec::with_capacity(rows);
+            let (mut results, mut bytes) = (Vec::with_capacity(rows), 0);
             for row in 0..rows {
                 for (cell, arg) in cells.iter_mut().zip(args) {
                     if let ColumnarValue::Array(array) = arg {
                         *cell = Value::read(array, row)?;
                     }
                 }
-                results.push(body(&cells)?);
+                let result = body(&cells)?;
+                if varies {
+                    bytes += result.bytes_held();
+                    room::check(bytes)?;
+                }
+                results.push(result);
             }
             value::build(&ty, &results)
         })
@@ -169,11 +175,47 @@ impl ScalarUDFImpl for Kernel {
         let constant = self.signature.volatility == Volatility::Immutable
             && call.number_rows > 0
             && call.args.iter().all(|arg| matches!(arg, ColumnarValue::Scalar(_)));
+        let rows = if constant { 1 } else { call.number_rows };
+        // A result that puts many arguments together is as large as they all are.
+        if call.args.len() > FEW_ARGUMENTS && size::varies(call.return_field.data_type()) {
+            room::check(call.args.iter().map(|arg| bytes_of(arg, rows)).sum())?;
+        }
+        let result = (self.body)(&call.args, rows)?;
+        room::hold(&result)?;
         Ok(match constant {
-            true => ScalarValue::try_from_array(&(self.body)(&call.args, 1)?, 0)?.into(),
-            false => (self.body)(&call.args, call.number_rows)?.into(),
+            true => ScalarValue::try_from_array(&result, 0)?.into(),
+            false => result.into(),
         })
     }
+}
+
+/// The bytes that an argument adds for each row if it is a constant and is made an array.
+pub fn constant_bytes(arg: &ColumnarValue) -> usize {
+    if matches!(arg, ColumnarValue::Scalar(_)) { bytes_of(arg, 1) } else { 0 }
+}
+
+fn bytes_of(arg: &ColumnarValue, rows: usize) -> usize {
+    match arg {
+        ColumnarValue::Array(array) => size::of(array),
+        ColumnarValue::Scalar(scalar) => size::of_scalar(scalar) * rows,
+    }
+}
+
+/// Gives `body` its constants as arrays too. Wide ones are repeated for a few rows at a time.
+fn in_parts(
+    args: &[ColumnarValue],
+    rows: usize,
+    body: &dyn Fn(&[ArrayRef]) -> Result<ArrayRef>,
+) -> Result<ArrayRef> {
+    let width: usize = args.iter().map(constant_bytes).sum();
+    let at_once = batch::target_bytes().checked_div(width).unwrap_or(rows);
+    batch::by_parts(rows, at_once, |start, length| {
+        let arrays = args.iter().map(|arg| match arg {
+            ColumnarValue::Array(array) if length < rows => Ok(array.slice(start, length)),
+            _ => arg.to_array(length),
+        });
+        body(&arrays.collect::<Result<Vec<_>, _>>()?)
+    })
 }
 
 impl fmt::Debug for Kernel {

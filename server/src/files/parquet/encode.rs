@@ -16,8 +16,8 @@ use serde_json::{Value as Json, json};
 use super::failure;
 use super::rebase::WrittenCalendar;
 use super::schema::SPARK_SCHEMA;
+use crate::batch;
 use crate::error::Result;
-use crate::files::BATCH_ROWS;
 use crate::files::write::{Encoder, Writer, no_codec};
 use crate::spark::record::Options;
 use crate::spark::settings::Settings;
@@ -62,7 +62,7 @@ impl ParquetWriter {
         let properties = WriterProperties::builder()
             .set_compression(compression)
             .set_coerce_types(true)
-            .set_write_batch_size(BATCH_ROWS)
+            .set_write_batch_size(batch::ROWS)
             .set_key_value_metadata(Some(entries));
         let stored = fields.iter().map(|field| stored_field(&Arc::new(field.arrow())));
         Ok(Self {

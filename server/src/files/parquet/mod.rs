@@ -1,6 +1,6 @@
 //! Parquet files. The `parquet` crate decodes them from a `source`; `schema` and `conform` give what
 //! it finds Spark's types, and `prune` skips row groups. `encode` writes them. `rebase`
-//! converts the calendar of Spark 2 both ways.
+//! converts the calendar of Spark 2 both ways, and `width` sizes batches.
 
 mod conform;
 mod encode;
@@ -8,10 +8,11 @@ mod prune;
 mod rebase;
 mod schema;
 mod source;
+mod width;
 
 use std::sync::Arc;
 
-use arrow::array::{RecordBatch, new_null_array};
+use arrow::array::new_null_array;
 use datafusion::parquet::arrow::ProjectionMask;
 use datafusion::parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 use datafusion::parquet::file::metadata::RowGroupMetaData;
@@ -23,7 +24,7 @@ use self::rebase::Calendar;
 use self::source::Source;
 use super::listing::DataFile;
 use super::piece::{Piece, in_file, tolerate};
-use super::{BATCH_BYTES, BATCH_ROWS, Batches, Context, Reader, Wanted};
+use super::{Batches, Columns, Context, Reader, Wanted};
 use crate::error::{Class, Error, Result};
 use crate::spark::record::Options;
 use crate::spark::settings::{Policy, Rebase};
@@ -101,27 +102,39 @@ impl Reader for ParquetReader {
         let middles = middles(groups, piece.file.length);
         let chosen = (0..groups.len()).filter(|at| piece.bytes.contains(&middles[*at]));
         let chosen = chosen.filter(|at| passing.as_ref().is_none_or(|p| p[*at])).collect_vec();
-        let width = |at: &usize| groups[*at].total_byte_size() / groups[*at].num_rows().max(1);
-        let widest = chosen.iter().map(width).max().unwrap_or_default().max(1);
-        let batch_rows = (BATCH_BYTES / widest as usize).clamp(1, BATCH_ROWS);
 
         let mask = ProjectionMask::roots(footer.parquet_schema(), roots.iter().copied());
         let chunks = chosen.iter().flat_map(|at| groups[*at].columns().iter().enumerate());
         file.expect(chunks.filter(|(leaf, _)| mask.leaf_included(*leaf)).map(|(_, chunk)| chunk));
-        let builder =
-            ParquetRecordBatchReaderBuilder::new_with_metadata(file.clone(), footer.clone());
+        let leaves =
+            (0..footer.parquet_schema().num_columns()).filter(|at| mask.leaf_included(*at));
+        let (leaves, read) = (leaves.collect_vec(), chosen.iter().map(|at| &groups[*at]));
+        let read = read.collect_vec();
+        let batch_rows = width::batch_rows(&read, &leaves)?;
+        let viewed = width::with_views(&footer, &read, &leaves, batch_rows)?;
+        let (has_views, decoded) = (viewed.is_some(), viewed.unwrap_or_else(|| footer.clone()));
+        let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(file.clone(), decoded);
         let builder = builder.with_projection(mask).with_row_groups(chosen);
         let batches = builder.with_batch_size(batch_rows).build().map_err(failure)?;
         let wanted = wanted.clone();
-        Ok(Box::new(batches.map(move |batch| {
-            let batch: RecordBatch = batch.map_err(|error| file.cause(error.into()))?;
+        let parts = batches.flat_map(move |batch| -> Batches {
+            match batch.map_err(|error| file.cause(error.into())) {
+                Ok(batch) if has_views => Box::new(width::copied_out(batch)),
+                batch => {
+                    let whole = batch.map(|batch| (batch.columns().to_vec(), batch.num_rows()));
+                    Box::new(std::iter::once(whole))
+                }
+            }
+        });
+        Ok(Box::new(parts.map(move |part| {
+            let (columns, rows): Columns = part?;
             let column = |(field, source): (&Field, &Option<usize>)| match source
                 .and_then(|root| roots.binary_search(&root).ok())
             {
-                Some(at) => conform.array(batch.column(at), &field.ty, &field.name),
-                None => Ok(new_null_array(&field.ty.arrow(), batch.num_rows())),
+                Some(at) => conform.array(&columns[at], &field.ty, &field.name),
+                None => Ok(new_null_array(&field.ty.arrow(), rows)),
             };
-            Ok((wanted.projected().zip(&sources).map(column).try_collect()?, batch.num_rows()))
+            Ok((wanted.projected().zip(&sources).map(column).try_collect()?, rows))
         })))
     }
 }

@@ -10,6 +10,7 @@ use itertools::Itertools;
 
 use super::failure;
 use super::source::Source;
+use super::width::retyped;
 use crate::error::{Class, Error, Result};
 use crate::spark::import;
 use crate::spark::settings::Settings;
@@ -43,20 +44,15 @@ pub fn int96() -> DataType {
 
 /// Asks for INT96 in microseconds, since nanoseconds span only the years 1677 to 2262.
 fn hint(field: &FieldRef, leaves: &mut std::slice::Iter<ColumnDescPtr>, text: bool) -> FieldRef {
-    let ty = match field.data_type() {
-        DataType::List(item) => DataType::List(hint(item, leaves, text)),
-        DataType::Map(entries, sorted) => DataType::Map(hint(entries, leaves, text), *sorted),
-        DataType::Struct(fields) => {
-            DataType::Struct(fields.iter().map(|field| hint(field, leaves, text)).collect())
-        }
-        own => match leaves.next().map(|leaf| (leaf.physical_type(), leaf.converted_type())) {
-            Some((Physical::INT96, _)) => int96(),
-            Some((_, ConvertedType::ENUM)) => DataType::Utf8,
-            _ if text && *own == DataType::Binary => DataType::Utf8,
-            _ => own.clone(),
-        },
-    };
-    Arc::new(at::Field::clone(field).with_data_type(ty))
+    retyped(field, &mut |own| match leaves
+        .next()
+        .map(|leaf| (leaf.physical_type(), leaf.converted_type()))
+    {
+        Some((Physical::INT96, _)) => int96(),
+        Some((_, ConvertedType::ENUM)) => DataType::Utf8,
+        _ if text && *own == DataType::Binary => DataType::Utf8,
+        _ => own.clone(),
+    })
 }
 
 pub fn entry<'a>(footer: &'a ArrowReaderMetadata, key: &str) -> Option<&'a str> {

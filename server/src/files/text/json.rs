@@ -5,16 +5,20 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::lines::{Layout, Lines};
+use super::long_array::{self, LongArray};
 use super::rows::{self, Rows};
+use crate::batch::room;
 use crate::error::{Error, Result};
 use crate::files::listing::DataFile;
 use crate::files::piece::{self, Piece};
-use crate::files::{BATCH_BYTES, Batches, Context, Reader, Wanted};
+use crate::files::{Batches, Context, Reader, Wanted};
 use crate::spark::json::{Converter, Dialect, Document, Kind, Node, Shape};
 use crate::spark::record::{Mode, Options, malformed};
 use crate::spark::types::{Field, Type};
 use crate::spark::value::Value;
 
+/// With `multiLine`, a larger file is parsed in parts.
+const PART_BYTES: usize = 8 << 20;
 const SPANS_LINES: &str = " If the JSON values span lines, set the option `multiLine` to true.";
 const BETWEEN_VALUES: [char; 5] = [' ', '\t', '\n', '\r', ','];
 const NOT_AN_OBJECT: &str = "it is not an object or an array of objects";
@@ -39,7 +43,7 @@ impl Records {
     fn next(&mut self, dialect: &Dialect) -> Result<Option<(&str, bool)>> {
         let Some((record, ahead)) = &mut self.parts else { return self.lines.next_checked() };
         *record = std::mem::take(ahead);
-        while self.lines.extend(record, record.len().max(BATCH_BYTES))? {
+        while self.lines.extend(record, record.len().max(PART_BYTES))? {
             if let Some(rest) = cut(record, dialect) {
                 *ahead = rest;
                 break;
@@ -53,16 +57,22 @@ impl Records {
 /// is cut becomes two.
 fn cut(text: &mut String, dialect: &Dialect) -> Option<String> {
     let (mut document, mut rest) = (Document::default(), text.trim_start());
-    while let Ok(Some((_, after))) = document.parse(rest, dialect.leniency) {
+    // The parsed form of one long array would be large, and its elements are tried below.
+    while !long_array::is_long(rest, 0)
+        && let Ok(Some((_, after))) = document.parse(rest, dialect.leniency)
+    {
         rest = after.trim_start_matches(BETWEEN_VALUES);
     }
     if rest.len() < text.trim_start().len() {
         return Some(text.split_off(text.len() - rest.len()));
     }
     let (mut rest, mut comma) = (rest.strip_prefix('[')?, None);
-    while let Ok(Some((_, after))) = document.parse(rest, dialect.leniency)
-        && let Some(after) = after.trim_start().strip_prefix(',')
-    {
+    while let Ok(Some((_, after))) = document.parse(rest, dialect.leniency) {
+        if let Some(after) = after.trim_start().strip_prefix(']') {
+            let rest = after.trim_start_matches(BETWEEN_VALUES).len();
+            return Some(text.split_off(text.len() - rest));
+        }
+        let Some(after) = after.trim_start().strip_prefix(',') else { break };
         (rest, comma) = (after, Some(text.len() - after.len() - 1));
     }
     let rest = format!("[{rest}");
@@ -96,6 +106,7 @@ impl JsonReader {
         if !is_valid {
             return visit(Err("it has bytes that are not valid in its encoding"), record);
         }
+        long_array::check_values(record)?;
         let mut rest = record;
         loop {
             match document.parse(rest, self.dialect.leniency) {
@@ -133,6 +144,14 @@ impl Reader for JsonReader {
         let shapes = piece::fold(files, self.layout.skips_corrupt, |shape: &mut Shape, piece| {
             let (mut records, mut document) = (self.records(piece)?, Document::default());
             while let Some(record) = records.next(&self.dialect)? {
+                if record.1 && long_array::is_long(record.0, 0) {
+                    let mut own = Shape::default();
+                    let observe = |node: Node| own.observe(node, &self.dialect);
+                    if LongArray::survey(record.0, &self.dialect, observe)?.is_some() {
+                        shape.merge(own);
+                        continue;
+                    }
+                }
                 self.values(record, &mut document, |parsed, text| {
                     match (parsed.map(|node| self.observe(shape, node)), policy.mode) {
                         (Ok(true), _) | (_, Mode::Drop) => {}
@@ -173,10 +192,37 @@ impl Reader for JsonReader {
             && self.dialect.malformed.position(&wanted.fields)?.is_none();
         let (mut records, mut document) = (self.records(piece)?, Document::default());
         let mut found = Vec::new();
+        let mode = self.dialect.malformed.mode;
+        // With the fault of any of its rows, which makes them all malformed.
+        let mut long: Option<(LongArray, Option<String>)> = None;
         Ok(rows::batches(wanted, move |rows: &mut Rows| {
+            if let Some((array, fault)) = &mut long
+                && let Some((node, text)) = array.next(&mut document, &self.dialect)
+            {
+                let mut row = match converter.convert(node, &self.dialect, &mut None) {
+                    Some(Value::Struct(row)) => row,
+                    _ => vec![Value::Null; width],
+                };
+                let slot = corrupt.and_then(|at| row.get_mut(at));
+                let copied = if slot.is_some() && fault.is_some() { text.len() } else { 0 };
+                if fault.as_ref().map_or(Ok(true), |cause| mode.keeps(text, cause, slot))? {
+                    rows.push(row);
+                }
+                return Ok(Some(node.raw().len() + copied));
+            }
+            long = None;
             let Some((record, is_valid)) = records.next(&self.dialect)? else { return Ok(None) };
             if std::mem::take(&mut suspects_indented) && matches!(record.trim(), "{" | "[" | "[{") {
                 return Err(Error::invalid(format!("Line 1 is only a bracket.{SPANS_LINES}")));
+            }
+            let copied = corrupt.map_or(0, |_| record.len());
+            if is_valid && long_array::is_long(record, size_of::<Value>() * (width + 1) + copied) {
+                let mut fault = None;
+                let test = |node: Node| drop(converter.convert(node, &self.dialect, &mut fault));
+                if let Some(first) = LongArray::survey(record, &self.dialect, test)? {
+                    long = Some((LongArray::new(record, first), fault));
+                    return Ok(Some(0));
+                }
             }
             self.values((record, is_valid), &mut document, |parsed, text| {
                 let mut fault = parsed.err().map(str::to_owned);
@@ -196,7 +242,9 @@ impl Reader for JsonReader {
                     found = vec![vec![Value::Null; width]];
                     fault.get_or_insert_with(|| NOT_AN_OBJECT.to_owned());
                 }
-                let mode = self.dialect.malformed.mode;
+                if fault.is_some() && corrupt.is_some() {
+                    room::check(found.len() * text.len())?;
+                }
                 for mut row in found.drain(..) {
                     let slot = corrupt.and_then(|at| row.get_mut(at));
                     if fault.as_ref().map_or(Ok(true), |cause| mode.keeps(text, cause, slot))? {

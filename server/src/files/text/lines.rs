@@ -3,6 +3,7 @@
 use std::io::Read;
 
 use super::decode::{self, Charset, Source, repair, unreadable, wrong_encoding};
+use crate::batch::room;
 use crate::error::{Error, Result};
 use crate::files::Context;
 use crate::files::piece::Piece;
@@ -45,7 +46,7 @@ pub fn line_separator(options: &Options) -> Result<Option<&str>> {
 
 pub fn check_size(record: usize) -> Result<()> {
     let message = || format!("A record is longer than {} MiB.", MAX_RECORD >> 20);
-    if record > MAX_RECORD { Err(Error::invalid(message())) } else { Ok(()) }
+    if record > MAX_RECORD { Err(Error::invalid(message())) } else { room::check(record) }
 }
 
 impl Layout {

@@ -6,6 +6,7 @@ mod decode;
 mod encode;
 mod json;
 mod lines;
+mod long_array;
 mod plain;
 mod rows;
 

@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use super::lines::Layout;
 use super::rows;
+use crate::batch;
 use crate::error::Result;
 use crate::files::listing::DataFile;
 use crate::files::piece::Piece;
-use crate::files::{BATCH_BYTES, Batches, Context, Reader, Wanted};
+use crate::files::{Batches, Context, Reader, Wanted};
 use crate::spark::record::Options;
 use crate::spark::types::{Field, Type};
 
@@ -36,7 +37,7 @@ impl Reader for TextReader {
         Ok(rows::batches(wanted, move |rows| {
             let mut text = String::new();
             if std::mem::take(&mut whole) {
-                while lines.extend(&mut text, BATCH_BYTES)? {}
+                while lines.extend(&mut text, batch::target_bytes())? {}
             } else {
                 let Some(line) = lines.next()? else { return Ok(None) };
                 text.push_str(line);

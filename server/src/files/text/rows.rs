@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 
+use crate::batch;
 use crate::error::{Error, Result};
-use crate::files::{BATCH_BYTES, BATCH_ROWS, Batches, Wanted};
+use crate::files::{Batches, Wanted};
 use crate::spark::record::Malformed;
 use crate::spark::value::{self, Value};
 
@@ -28,9 +29,11 @@ pub fn batches(
 ) -> Batches {
     let wanted = wanted.clone();
     let mut rows = Rows { columns: vec![Vec::new(); wanted.columns.len()], count: 0 };
+    let cells = size_of::<Value>() * wanted.columns.len().max(1);
+    let most_rows = (2 * batch::target_bytes() / cells).clamp(1, batch::ROWS);
     let mut next = move || {
         let mut bytes = 0;
-        while rows.count < BATCH_ROWS && bytes < BATCH_BYTES {
+        while rows.count < most_rows && bytes < batch::target_bytes() {
             let Some(length) = step(&mut rows)? else { break };
             bytes += if rows.count > 0 { length } else { 0 };
         }

@@ -10,8 +10,9 @@ use arrow::compute::interleave_record_batch;
 use itertools::Itertools;
 
 use super::{Encoder, Output, Write};
+use crate::batch;
 use crate::error::Result;
-use crate::files::{BATCH_ROWS, partition};
+use crate::files::partition;
 use crate::spark::value::Value;
 
 pub struct Task {
@@ -102,7 +103,7 @@ impl Task {
         self.waiting_bytes = 0;
         for folder in &mut self.folders {
             self.write.context.check_cancelled()?;
-            for rows in std::mem::take(&mut folder.rows).chunks(BATCH_ROWS) {
+            for rows in std::mem::take(&mut folder.rows).chunks(batch::ROWS) {
                 folder.write(interleave_record_batch(&waiting, rows)?, &self.write)?;
             }
             folder.release(last)?;

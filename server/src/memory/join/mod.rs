@@ -33,6 +33,8 @@ use self::buckets::Buckets;
 use self::held::{Held, source};
 use self::shape::Join;
 use super::Stored;
+use crate::batch::join::SizedJoin;
+use crate::batch::size::Width;
 
 type Plan = Arc<dyn ExecutionPlan>;
 type Reading = Shared<BoxFuture<'static, Result<Left, Arc<DataFusionError>>>>;
@@ -59,7 +61,7 @@ struct SpillingJoin {
 #[derive(Clone)]
 enum Left {
     /// The join, with its left side at hand.
-    Fits(Plan),
+    Fits(SizedJoin),
     /// For each of its partitions.
     Spilled(Arc<[Buckets]>),
 }
@@ -97,12 +99,15 @@ async fn read_left(join: Join, context: Arc<TaskContext>) -> Result<Left> {
             .map(Left::Spilled);
     }
     let schema = join.left.schema();
-    let streams = partitions.into_iter().filter_map(|partition| match partition {
-        Partition::Held(held) => Some(held.stream(&schema)),
+    let held = partitions.into_iter().filter_map(|partition| match partition {
+        Partition::Held(held) => Some(held),
         Partition::Spilled(_) => None,
     });
-    let children = vec![source(&schema, streams)?, join.right];
-    replace_children_if_necessary(join.plan, children).map(Left::Fits)
+    let held = held.collect_vec();
+    let batches = held.iter().flat_map(|held| &held.batches).map(Stored::load);
+    let width = Width::of_batches(batches.collect::<Result<Vec<_>, _>>()?.iter());
+    let left = source(&schema, held.into_iter().map(|held| held.stream(&schema)))?;
+    SizedJoin::new(join.plan, left, width, join.right).map(Left::Fits)
 }
 
 impl Partition {
@@ -152,7 +157,7 @@ impl ExecutionPlan for SpillingJoin {
         let left = self.left.lock().get_or_insert_with(start).clone();
         let batches = async move {
             match left.await.map_err(DataFusionError::Shared)? {
-                Left::Fits(join) => join.execute(part, context),
+                Left::Fits(join) => join.execute(part, context).await,
                 Left::Spilled(left) => passes::run(join, &left, part, context).await,
             }
         };

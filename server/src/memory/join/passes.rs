@@ -20,6 +20,8 @@ use super::Plan;
 use super::buckets::Buckets;
 use super::held::{Held, source};
 use super::shape::Join;
+use crate::batch::join::narrowed;
+use crate::batch::size::Width;
 use crate::memory::{Replay, Stored};
 
 type Batches = SendableRecordBatchStream;
@@ -126,8 +128,14 @@ impl Pair {
         right: Batches,
         swapped: bool,
     ) -> Result<Batches> {
+        let width = |side: &Replay| {
+            let each = side.batches.iter().map(|batch| batch.bytes() / batch.rows().max(1));
+            Width::even(each.max().unwrap_or_default())
+        };
+        let width = width(&self.left) + width(&self.right);
+        let (right, context) = narrowed(right, self.context.clone(), width);
         let left = source(&self.left.schema, [left])?;
         let right = source(&self.right.schema, [right])?;
-        self.join.over(kind, left, right, swapped)?.execute(0, self.context.clone())
+        self.join.over(kind, left, right, swapped)?.execute(0, context)
     }
 }

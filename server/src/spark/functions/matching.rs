@@ -13,8 +13,9 @@ use itertools::Itertools;
 
 use self::java_regex::Patterns;
 use super::{Call, Function};
+use crate::batch::room;
 use crate::error::{Error, Result};
-use crate::spark::kernel::Kernel;
+use crate::spark::kernel::{Kernel, constant_bytes};
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
 use crate::spark::value::Value;
@@ -37,6 +38,7 @@ fn run(
     prepare: impl Fn(usize, ArrayRef) -> Result<ArrayRef> + Send + Sync + 'static,
 ) -> Kernel {
     Kernel::columnar(name, Type::Boolean, move |args, rows| {
+        room::check(constant_bytes(&args[0]) * rows)?;
         let text = prepare(0, args[0].to_array(rows)?)?;
         Ok(Arc::new(match &args[1] {
             ColumnarValue::Array(patterns) => test(&text, &prepare(1, patterns.clone())?)?,

@@ -61,6 +61,17 @@ impl Value {
     pub fn is_null(&self) -> bool {
         matches!(self, Self::Null)
     }
+
+    /// About what it takes in an Arrow array.
+    pub fn bytes_held(&self) -> usize {
+        8 + match self {
+            Self::Str(text) => text.len(),
+            Self::Bytes(bytes) => bytes.len(),
+            Self::List(values) | Self::Struct(values) => values.iter().map(Self::bytes_held).sum(),
+            Self::Map(pairs) => pairs.iter().map(|(k, v)| k.bytes_held() + v.bytes_held()).sum(),
+            _ => 0,
+        }
+    }
 }
 
 /// The one representative of the floats that Spark holds equal to this one.

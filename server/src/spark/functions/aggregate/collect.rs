@@ -5,8 +5,8 @@ use std::cmp::Ordering;
 use itertools::Itertools;
 
 use super::gather::{Row, gather, gather_keyed};
+use crate::batch::room;
 use crate::error::{Error, Result};
-use crate::spark::functions::string::cells::check_size;
 use crate::spark::functions::{Call, Function};
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
@@ -76,7 +76,7 @@ fn joined(call: &mut Call) -> Result<Typed> {
     Ok(gather_keyed(call, key, ty, prune, move |rows| {
         let (values, text) = (rows.iter().map(|row| &row[0]), delimiter.str().unwrap_or_default());
         let bytes = delimiter.bytes().unwrap_or(text.as_bytes());
-        check_size(bytes.len().saturating_mul(rows.len()))?;
+        room::check(bytes.len().saturating_mul(rows.len()))?;
         Ok(match rows.first().map(|row| &row[0]) {
             None => Value::Null,
             Some(Value::Str(_)) => values.flat_map(Value::str).join(text).into(),

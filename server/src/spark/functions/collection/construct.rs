@@ -7,10 +7,11 @@ use datafusion::logical_expr::Expr;
 use itertools::Itertools;
 
 use super::elements::{Elements, records};
+use crate::batch::room;
 use crate::error::Result;
 use crate::spark::constant;
 use crate::spark::functions::{Call, Function, MANY};
-use crate::spark::kernel::Kernel;
+use crate::spark::kernel::{Kernel, constant_bytes};
 use crate::spark::typed::Typed;
 use crate::spark::types::{Field, Type};
 use crate::spark::value::Value;
@@ -68,6 +69,7 @@ pub fn record(fields: impl IntoIterator<Item = (Typed, String)>) -> Typed {
     let (fields, values): (Vec<_>, Vec<_>) = fields.into_iter().map(field).unzip();
     let ty = Type::record(fields);
     let kernel = Kernel::columnar("struct", ty.clone(), move |args, rows| {
+        room::check(args.iter().map(|arg| constant_bytes(arg) * rows).sum())?;
         records(&ty, args.iter().map(|arg| arg.to_array(rows)).try_collect()?, rows)
     });
     kernel.call(values).nullable(false)

@@ -12,10 +12,12 @@ use arrow::buffer::{NullBuffer, OffsetBuffer};
 use arrow::compute::{filter, take};
 use arrow::datatypes::{DataType, Field};
 
+use crate::batch::room;
+use crate::batch::size::ELEMENT_BYTES;
 use crate::error::{Error, Result};
 use crate::spark::types::Type;
 
-/// One batch of rows may hold this many new elements, so that a slip cannot exhaust memory.
+/// A new array may have this many elements, whatever the memory limit.
 const MOST_ELEMENTS: usize = 100_000_000;
 
 pub struct Elements {
@@ -119,13 +121,13 @@ pub fn records(ty: &Type, columns: Vec<ArrayRef>, rows: usize) -> Result<ArrayRe
 
 pub fn check_size(elements: usize) -> Result<()> {
     if elements <= MOST_ELEMENTS {
-        return Ok(());
+        return room::check(elements * 2 * ELEMENT_BYTES);
     }
     let message = format!(
-        "Can't create arrays with {elements} elements in one batch of rows; the limit is \
-         {MOST_ELEMENTS}. For a long run of numbers, use `range`."
+        "Can't create an array with {elements} elements; the limit is {MOST_ELEMENTS}. \
+         For a long run of numbers, use `range`."
     );
-    Err(Error::runtime("COLLECTION_SIZE_LIMIT_EXCEEDED.FUNCTION", message))
+    Err(room::refuse(Error::runtime("COLLECTION_SIZE_LIMIT_EXCEEDED.FUNCTION", message)))
 }
 
 /// The rows in which any of the arrays is NULL.

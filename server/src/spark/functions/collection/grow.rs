@@ -1,6 +1,6 @@
 //! Making arrays longer. The result's size is known, and checked, before it is built.
 
-use arrow::array::{ArrayRef, AsArray, UInt32Array};
+use arrow::array::{ArrayRef, AsArray, UInt32Array, new_null_array};
 use arrow::compute::{concat, take};
 use arrow::datatypes::Int32Type;
 use itertools::Itertools;
@@ -8,6 +8,7 @@ use itertools::Itertools;
 use super::elements::{Elements, any_null};
 use super::search::index_of_zero;
 use super::{array_and_element, int_at};
+use crate::batch::{room, size};
 use crate::error::Result;
 use crate::spark::functions::{Call, Function};
 use crate::spark::switch::Switch;
@@ -40,6 +41,8 @@ fn repeat(call: &mut Call) -> Result<Typed> {
         let counts = args[1].as_primitive::<Int32Type>().iter();
         let lengths = counts.map(|count| count.unwrap_or(0).max(0) as usize).collect();
         let result = Elements::sized(lengths, args[1].logical_nulls())?;
+        let bytes = |(row, count): (usize, usize)| size::of_range(&args[0], row..row + 1) * count;
+        room::check(result.offsets.lengths().enumerate().map(bytes).sum())?;
         result.list(take(&args[0], &result.rows(), None)?)
     });
     Ok(repeated?.nullable(call.arg(1)?.nullable))
@@ -62,6 +65,9 @@ fn insert(args: &[ArrayRef]) -> Result<ArrayRef> {
     };
     let lengths = old.offsets.lengths().enumerate().map(length).try_collect()?;
     let new = Elements::sized(lengths, old.nulls.clone())?;
+    // A NULL takes room too, which for a struct is that of all its fields.
+    let padding = size::of(&new_null_array(args[2].data_type(), 1));
+    room::check(padding * new.offsets.lengths().sum::<usize>())?;
     let rows = old.spans().zip(new.offsets.lengths()).enumerate();
     let sources = rows.flat_map(|(row, (span, length))| {
         let (from_end, distance) = (index(row) < 0, index(row).unsigned_abs() as usize);

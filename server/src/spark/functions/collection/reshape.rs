@@ -6,6 +6,7 @@ use itertools::Itertools;
 use super::array_at;
 use super::construct::field_names;
 use super::elements::Elements;
+use crate::batch::room;
 use crate::error::{Error, Result};
 use crate::spark::functions::{Call, Function, MANY};
 use crate::spark::typed::Typed;
@@ -75,6 +76,9 @@ fn join(call: &mut Call) -> Result<Typed> {
     call.expect(&[Type::array(Type::String, true), Type::String])?.strict(Type::String, |row| {
         let shown =
             row[0].list()?.iter().filter_map(|v| if v.is_null() { row.get(2) } else { Some(v) });
-        Ok(shown.map(Value::str).collect::<Result<Vec<_>>>()?.join(row[1].str()?).into())
+        let (parts, separator) =
+            (shown.map(Value::str).collect::<Result<Vec<_>>>()?, row[1].str()?);
+        room::check(parts.iter().map(|part| part.len() + separator.len()).sum())?;
+        Ok(parts.join(separator).into())
     })
 }

@@ -13,7 +13,7 @@ use arrow::array::{
     Array, ArrayRef, AsArray, Int64Array, RecordBatch, RecordBatchOptions, UInt32Array,
     new_empty_array,
 };
-use arrow::compute::{concat, take};
+use arrow::compute::take;
 use arrow::datatypes::{Field, Int64Type, Schema, SchemaRef};
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::{Expr, ident};
@@ -21,6 +21,7 @@ use datafusion::physical_expr::PhysicalExpr;
 use itertools::Itertools;
 use parking_lot::Mutex;
 
+use crate::batch::{self, size::Width};
 use crate::error::{Error, Result};
 use crate::spark::constant;
 use crate::spark::functions::position::{ROW_BITS, is_position};
@@ -28,9 +29,6 @@ use crate::spark::functions::{Call, Lambda};
 use crate::spark::kernel::Kernel;
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
-
-/// A captured array is copied for each element, so elements are taken this many at a time.
-const ELEMENTS_AT_ONCE: usize = 8192;
 
 /// The arguments of a higher-order function's kernel: the call's own, then the captures.
 pub struct Arguments {
@@ -133,19 +131,21 @@ impl Body {
         rows: &UInt32Array,
         args: &[ArrayRef],
     ) -> Result<ArrayRef> {
-        let part = |start: usize| {
-            let length = ELEMENTS_AT_ONCE.min(rows.len() - start);
+        if rows.is_empty() {
+            return Ok(new_empty_array(&self.ty.arrow()));
+        }
+        // What is captured is copied for each element.
+        let at_once = match rows.len() {
+            1 => 1,
+            _ => Width::even(Width::of(&args[self.captures.clone()]).widest).rows(),
+        };
+        batch::by_parts(rows.len(), at_once, |start, length| {
             let (rows, own) =
                 (rows.slice(start, length), offered.iter().take(self.parameters.len()));
             let captured = args[self.captures.clone()].iter().map(|arg| take(arg, &rows, None));
             let columns = own.map(|column| Ok(column.slice(start, length))).chain(captured);
             self.evaluate_batch(columns.try_collect()?, length)
-        };
-        let parts: Vec<_> = (0..rows.len()).step_by(ELEMENTS_AT_ONCE).map(part).try_collect()?;
-        match &parts[..] {
-            [] => Ok(new_empty_array(&self.ty.arrow())),
-            _ => Ok(concat(&parts.iter().map(ArrayRef::as_ref).collect_vec())?),
-        }
+        })
     }
 
     fn evaluate_batch(&self, mut columns: Vec<ArrayRef>, length: usize) -> Result<ArrayRef> {
@@ -164,7 +164,7 @@ impl Body {
         });
         let (schema, compiled) = compiled.as_ref().map_err(Error::clone)?;
         let options = RecordBatchOptions::new().with_row_count(Some(length));
-        let batch = RecordBatch::try_new_with_options(schema.clone(), columns, &options)?;
-        Ok(compiled.evaluate(&batch)?.into_array(length)?)
+        let elements = RecordBatch::try_new_with_options(schema.clone(), columns, &options)?;
+        batch::whole_column(compiled, &elements)
     }
 }

@@ -8,10 +8,10 @@ use arrow::datatypes::Int64Type;
 use parking_lot::Mutex;
 
 use super::generators::{Twister, XorShift};
+use crate::batch::room;
 use crate::error::{Error, Result};
 use crate::spark::cast::{Mode, cast};
 use crate::spark::functions::position::{ROW_BITS, position};
-use crate::spark::functions::string::cells::check_size;
 use crate::spark::functions::{Call, Function};
 use crate::spark::kernel::Kernel;
 use crate::spark::typed::Typed;
@@ -84,7 +84,7 @@ fn draws<G: Clone + Send + 'static>(
             states.extend((states.len() == index).then(|| generator.clone()));
         };
         let positions = args[0].as_primitive::<Int64Type>().values();
-        check_size(size.saturating_mul(positions.len()))?;
+        room::check(size.saturating_mul(positions.len()))?;
         let (mut values, mut cursor) = (Vec::with_capacity(positions.len()), None);
         for &position in positions {
             let near = cursor.take().filter(|(_, next)| (0..STRIDE).contains(&(position - next)));

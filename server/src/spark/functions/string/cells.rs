@@ -11,6 +11,8 @@ use arrow::buffer::{NullBuffer, OffsetBuffer};
 use arrow::datatypes::Int32Type;
 use datafusion::logical_expr::ColumnarValue;
 
+use crate::batch::room;
+use crate::batch::size::ELEMENT_BYTES;
 use crate::error::{Error, Result};
 use crate::spark::functions::Call;
 use crate::spark::kernel::Kernel;
@@ -108,7 +110,7 @@ pub struct Output {
 impl Output {
     #[inline]
     pub fn push(&mut self, part: impl AsRef<[u8]>) -> Result<()> {
-        check_size(self.bytes.len() + part.as_ref().len())?;
+        room::check(self.bytes.len() + part.as_ref().len())?;
         self.bytes.extend_from_slice(part.as_ref());
         Ok(())
     }
@@ -129,7 +131,7 @@ impl Output {
     pub fn repeat(&mut self, part: &[u8], times: usize) -> Result<()> {
         let start = self.bytes.len();
         let end = start.saturating_add(part.len().saturating_mul(times));
-        check_size(end)?;
+        room::check(end)?;
         self.push(if times > 0 { part } else { &[] })?;
         while self.bytes.len() < end {
             let more = (self.bytes.len() - start).min(end - self.bytes.len());
@@ -221,7 +223,9 @@ pub fn lists(
             if whole {
                 let items = lists.values();
                 body(&row, &mut |item| {
-                    check_size((items.values_slice().len() + item.len()).max(items.len() + 1))?;
+                    room::check(
+                        items.values_slice().len() + item.len() + ELEMENT_BYTES * items.len(),
+                    )?;
                     items.append_value(item);
                     Ok(())
                 })?;
@@ -230,13 +234,4 @@ pub fn lists(
         }
         Ok(Arc::new(lists.finish()))
     })))
-}
-
-/// Checks that so many bytes fit in one array, before the memory is asked for.
-#[inline]
-pub fn check_size(bytes: usize) -> Result<()> {
-    match bytes <= i32::MAX as usize {
-        true => Ok(()),
-        false => Err(Error::unsupported("more than 2 GiB of text or bytes in one batch")),
-    }
 }

@@ -2,8 +2,9 @@
 
 use itertools::Itertools;
 
-use super::cells::{check_size, text, writer};
+use super::cells::{text, writer};
 use super::slice::Unit;
+use crate::batch::room;
 use crate::error::{Class, Error, Result};
 use crate::spark::functions::{Call, Function, MANY};
 use crate::spark::kernel::Kernel;
@@ -64,7 +65,7 @@ fn join_arrays(row: &[Value]) -> Result<Value> {
     let [Value::Str(separator), rest @ ..] = row else { return Ok(Value::Null) };
     let parts = rest.iter().flat_map(|cell| cell.list().unwrap_or(std::slice::from_ref(cell)));
     let parts: Vec<_> = parts.filter(|part| !part.is_null()).map(Value::str).try_collect()?;
-    check_size(separator.len().saturating_mul(parts.len()))?;
+    room::check(separator.len().saturating_mul(parts.len()))?;
     Ok(parts.join(separator).into())
 }
 

@@ -5,8 +5,8 @@ use std::sync::LazyLock;
 use bigdecimal::{BigDecimal, RoundingMode, Zero};
 use regex::{Captures, Regex};
 
-use super::cells::check_size;
 use super::decimal_format::{grouped, magnitude};
+use crate::batch::room;
 use crate::error::{Error, Result};
 use crate::spark::functions::{Call, Function, MANY};
 use crate::spark::kernel::Kernel;
@@ -54,7 +54,7 @@ fn printf(call: &mut Call) -> Result<Typed> {
                     spec.padded(spec.convert(value, ty)?)
                 }
             };
-            check_size(result.len())?;
+            room::check(result.len())?;
         }
         Ok((result + &format[done..]).into())
     });

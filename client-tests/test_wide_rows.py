@@ -1,0 +1,158 @@
+"""Batches are sized by their bytes: wide rows stream, and one that is too large names the limit."""
+
+import gzip
+import json
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from pyspark.errors import PySparkException
+from pyspark.sql import functions as F
+
+from harness.server import Server
+
+ROWS, WIDTH = 8000, 100_000
+WIDE = "x" * WIDTH
+
+
+@pytest.fixture(scope="module")
+def small():
+    with Server("--memory-limit", "256M") as server:
+        yield server
+
+
+@pytest.fixture
+def tight(small, connect):
+    """One batch of all the rows of a test would pass the bound that is checked here."""
+    yield connect(small)
+    assert small.peak_bytes() < 512 << 20
+
+
+def total(df, sql="octet_length(s)"):
+    return df.selectExpr(f"sum({sql})").first()[0]
+
+
+def numbers(spark, rows=ROWS):
+    return spark.range(0, rows, 1, 1).selectExpr("id", "string(id % 10) AS digit")
+
+
+def one_wide_row(spark):
+    return numbers(spark, 1).selectExpr("id AS k", f"repeat(digit, {WIDTH}) AS s")
+
+
+@pytest.mark.parametrize(
+    "size",
+    [
+        f"octet_length(repeat(digit, {WIDTH}))",
+        f"octet_length(concat(digit, '{WIDE[1:]}'))",
+        f"octet_length(concat({', '.join([f'repeat(digit, {WIDTH // 100})'] * 100)}))",
+        f"octet_length(CASE WHEN id >= 0 THEN '{WIDE}' END)",
+        f"octet_length(named_struct('id', id, 's', '{WIDE}').s)",
+        f"octet_length(array(digit, '{WIDE}')[1])",
+        f"octet_length(array_repeat(array_repeat(repeat(digit, {WIDTH // 4}), 2), 2)[1][1]) * 4",
+        f"octet_length(array_join(array(digit, digit), '{WIDE[2:]}'))",
+        f"transform(array(1, 2), e -> octet_length(repeat(digit, {WIDTH} + e - 2)))[1]",
+    ],
+    ids=lambda sql: sql[:40],
+)
+def test_a_function_that_makes_rows_wide_takes_few_at_a_time(tight, size):
+    assert total(numbers(tight), size) == ROWS * WIDTH
+
+
+def test_slices_keep_their_rows_and_order_when_widths_vary(tight):
+    length = "IF(id % 1000 = 999, 9000000, id % 3)"
+    df = numbers(tight).selectExpr(f"octet_length(repeat(digit, int({length}))) AS n")
+    assert df.toArrow()["n"].to_pylist() == [9e6 if n % 1000 == 999 else n % 3 for n in range(ROWS)]
+
+
+def test_a_filter_neither_computes_nor_gathers_too_much(tight):
+    wide = numbers(tight).selectExpr("id", f"repeat(digit, {WIDTH}) AS s")
+    assert total(wide.limit(ROWS).where("startswith(s, string(id % 10))")) == ROWS * WIDTH
+    assert numbers(tight).where(f"startswith(repeat(digit, {WIDTH}), '7')").count() == ROWS // 10
+
+
+def test_a_wide_constant_is_written(tight, tmp_path):
+    numbers(tight, 2500).withColumn("s", F.lit(WIDE * 3)).write.parquet(str(tmp_path / "out"))
+    assert total(tight.read.parquet(str(tmp_path / "out"))) == 2500 * 3 * WIDTH
+
+
+def test_explode_ends_a_batch_inside_an_array(tight):
+    df = one_wide_row(tight).select("s", F.explode(F.sequence(F.lit(1), F.lit(ROWS))).alias("n"))
+    assert total(df, "bigint(octet_length(s)) * n") == WIDTH * sum(range(ROWS + 1))
+
+
+@pytest.mark.parametrize("on", ["k = id * 0", "k <= id", "true"])
+@pytest.mark.parametrize("how", ["inner", "left", "right"])
+def test_a_join_repeats_a_wide_row_a_few_times_at_once(tight, on, how):
+    df = one_wide_row(tight).join(numbers(tight), F.expr(on), how)
+    assert total(df, "octet_length(s) + id") == ROWS * WIDTH + sum(range(ROWS))
+
+
+def test_a_join_gathers_few_wide_rows_of_a_table(tight, pg, jdbc):
+    pg.execute(
+        f"CREATE TABLE t AS SELECT n % 2 AS k, repeat('x', {WIDTH}) AS s"
+        " FROM generate_series(1, 200) n; ANALYZE t"
+    )
+    keys = tight.range(80).selectExpr("id", "int(id % 2) AS k")
+    df = keys.join(tight.read.format("jdbc").load(dbtable="t", **jdbc), "k")
+    assert total(df, "octet_length(s) + id * 0") == ROWS * WIDTH
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        "repeat(digit, 1000000000)",
+        "lpad(digit, 1000000000, 'ab')",
+        "repeat('x', 1000000000)",
+        "sequence(id, 90000000)",
+        "array_repeat(array_repeat(array_repeat(id, 1000), 1000), 1000)",
+        "array_join(array_repeat(digit, 50000), repeat(digit, 50000))",
+        "transform(sequence(1, 50000), e -> repeat(digit, 50000))",
+        "aggregate(sequence(1, 40), digit, (s, e) -> concat(s, s))",
+        "try_cast(repeat(digit, 1000000000) AS int)",
+    ],
+)
+def test_one_value_that_is_too_large_names_the_limit(tight, value):
+    with pytest.raises(PySparkException, match="--memory-limit") as refusal:
+        numbers(tight).selectExpr(value).collect()
+    assert refusal.value.getCondition() == "UNABLE_TO_ACQUIRE_MEMORY"
+
+
+@pytest.mark.parametrize("path", ["s", "s[0]", "s.inner", "s['key']"])
+def test_a_parquet_dictionary_is_expanded_a_few_rows_at_a_time(tight, tmp_path, path):
+    picks = pa.array([None if n % 100 == 0 else n % 2 for n in range(ROWS)], pa.int32())
+    texts = pa.DictionaryArray.from_arrays(picks, [WIDE, WIDE + "y"])
+    offsets = pa.array(range(ROWS + 1), pa.int32())
+    column = {
+        "s": texts,
+        "s[0]": pa.ListArray.from_arrays(offsets, texts),
+        "s.inner": pa.StructArray.from_arrays([texts], ["inner"]),
+        "s['key']": pa.MapArray.from_arrays(offsets, pa.array(["key"] * ROWS), texts),
+    }[path]
+    table = pa.table({"id": range(ROWS), "s": column})
+    pq.write_table(table, tmp_path / "a.parquet", store_schema=False, write_statistics=False)
+    expected = sum(n * (WIDTH + n % 2) for n in range(ROWS) if n % 100)
+    assert total(tight.read.parquet(str(tmp_path)), f"id * octet_length({path})") == expected
+
+
+@pytest.mark.parametrize("multi_line", [False, True])
+def test_a_long_json_array_is_read_an_element_at_a_time(tight, tmp_path, multi_line):
+    (tmp_path / "a.json").write_text(json.dumps([{"c0": n} for n in range(20_000)]))
+    schema = ", ".join(f"c{n} int" for n in range(1000))
+    df = tight.read.json(str(tmp_path), schema, multiLine=multi_line)
+    first = df.limit(1500).toArrow()
+    assert first["c0"].to_pylist() == list(range(1500))
+
+
+def test_one_bad_element_makes_all_of_a_long_json_array_malformed(tight, tmp_path):
+    rows = '{"a":1},' * 250_000
+    (tmp_path / "a.json").write_text(f'[{rows}{{"a":"x"}}]\n[{rows}\n[{{"a":2}}]\n')
+    df = tight.read.json(str(tmp_path), "a int", mode="DROPMALFORMED")
+    assert [row.a for row in df.collect()] == [2]
+
+
+@pytest.mark.parametrize("kind", ["json", "csv", "text"])
+def test_a_line_that_is_too_long_names_the_limit(tight, tmp_path, kind):
+    (tmp_path / "a.gz").write_bytes(gzip.compress(b"[" + b"{}," * 20_000_000 + b"{}]", 1))
+    with pytest.raises(PySparkException, match="--memory-limit"):
+        tight.read.load(str(tmp_path), kind, "a string", ignoreCorruptFiles=True).collect()

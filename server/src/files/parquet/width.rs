@@ -1,0 +1,145 @@
+//! How large a file's rows are once decoded. A few bytes can stand for very many: a dictionary's
+//! entry is stored once, and so is a run of equal values.
+//!
+//! The footer tells how many values there are, but seldom how long a dictionary's strings are. Such
+//! a column is decoded as views into its dictionary, and copied out a few rows at a time.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch, UInt32Array};
+use arrow::compute::{cast, take};
+use arrow::datatypes::{self as at, DataType, FieldRef};
+use datafusion::parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
+use datafusion::parquet::basic::{Encoding, Type as Physical};
+use datafusion::parquet::file::metadata::{ColumnChunkMetaData, RowGroupMetaData};
+use itertools::Itertools;
+
+use super::failure;
+use crate::batch::size::{self, ELEMENT_BYTES};
+use crate::batch::{self, room};
+use crate::error::Result;
+use crate::files::Columns;
+
+fn count(stated: i64) -> usize {
+    usize::try_from(stated).unwrap_or(0)
+}
+
+/// What the footer lets us know of a chunk's decoded size.
+fn decoded(chunk: &ColumnChunkMetaData) -> usize {
+    let column = chunk.column_descr();
+    let own = match column.physical_type() {
+        Physical::FIXED_LEN_BYTE_ARRAY => count(column.type_length().into()),
+        _ => 8,
+    };
+    let each = own + if column.max_rep_level() > 0 { ELEMENT_BYTES } else { 0 };
+    let text = count(chunk.unencoded_byte_array_data_bytes().unwrap_or(0));
+    let values = count(chunk.num_values()).saturating_mul(each).saturating_add(text);
+    values.max(count(chunk.uncompressed_size()))
+}
+
+/// How many rows to decode at a time from these leaves of these groups.
+pub fn batch_rows(groups: &[&RowGroupMetaData], leaves: &[usize]) -> Result<usize> {
+    let width = |group: &&RowGroupMetaData| {
+        let chunks = leaves.iter().filter_map(|leaf| group.columns().get(*leaf));
+        chunks.map(decoded).fold(0, usize::saturating_add) / count(group.num_rows()).max(1)
+    };
+    let widest = groups.iter().map(width).max().unwrap_or_default().max(1);
+    room::check(widest)?;
+    Ok((batch::target_bytes() / widest).clamp(1, batch::ROWS))
+}
+
+/// Whether a chunk's dictionary could make so many rows too large.
+fn may_swell(chunk: &ColumnChunkMetaData, group_rows: i64, rows: usize, most: usize) -> bool {
+    let looks_up = |it| matches!(it, Encoding::PLAIN_DICTIONARY | Encoding::RLE_DICTIONARY);
+    let all = count(chunk.uncompressed_size());
+    // Its stored size, and all that compression has saved in the chunk.
+    let stored =
+        chunk.dictionary_page_offset().map(|at| chunk.data_page_offset().saturating_sub(at));
+    let saved = all.saturating_sub(count(chunk.compressed_size()));
+    let dictionary = stored.filter(|bytes| *bytes > 0).map_or(all, |bytes| count(bytes) + saved);
+    let values = count(chunk.num_values()).div_ceil(count(group_rows).max(1)).saturating_mul(rows);
+    let stated = chunk.unencoded_byte_array_data_bytes().map_or(usize::MAX, count);
+    chunk.encodings().any(looks_up) && dictionary.saturating_mul(values).min(stated) > most
+}
+
+/// The footer, with views for the strings that may swell. `None` if there are no such strings.
+pub fn with_views(
+    footer: &ArrowReaderMetadata,
+    groups: &[&RowGroupMetaData],
+    leaves: &[usize],
+    rows: usize,
+) -> Result<Option<ArrowReaderMetadata>> {
+    let is_text = |leaf: &usize| {
+        footer.parquet_schema().column(*leaf).physical_type() == Physical::BYTE_ARRAY
+    };
+    let texts = leaves.iter().copied().filter(is_text).collect_vec();
+    let most = batch::most_bytes() / texts.len().max(1);
+    let swells = |leaf: usize| {
+        let in_group = |group: &&RowGroupMetaData| {
+            let chunk = group.columns().get(leaf);
+            chunk.is_some_and(|chunk| may_swell(chunk, group.num_rows(), rows, most))
+        };
+        texts.binary_search(&leaf).is_ok() && groups.iter().any(in_group)
+    };
+    let mut marks = (0..).map(swells);
+    let mut viewed = |ty: &DataType| match (marks.next(), ty) {
+        (Some(true), DataType::Utf8) => DataType::Utf8View,
+        (Some(true), DataType::Binary) => DataType::BinaryView,
+        _ => ty.clone(),
+    };
+    let fields = footer.schema().fields();
+    let changed: at::Fields = fields.iter().map(|field| retyped(field, &mut viewed)).collect();
+    if changed == *fields {
+        return Ok(None);
+    }
+    let options = ArrowReaderOptions::new().with_schema(Arc::new(at::Schema::new(changed)));
+    ArrowReaderMetadata::try_new(footer.metadata().clone(), options).map(Some).map_err(failure)
+}
+
+/// A field with other types for its leaves, which are visited in the file's order.
+pub fn retyped(field: &FieldRef, leaf: &mut dyn FnMut(&DataType) -> DataType) -> FieldRef {
+    let ty = match field.data_type() {
+        DataType::List(item) => DataType::List(retyped(item, leaf)),
+        DataType::Map(entries, sorted) => DataType::Map(retyped(entries, leaf), *sorted),
+        DataType::Struct(fields) => {
+            DataType::Struct(fields.iter().map(|field| retyped(field, leaf)).collect())
+        }
+        own => leaf(own),
+    };
+    Arc::new(at::Field::clone(field).with_data_type(ty))
+}
+
+/// A batch as parts of a fitting size, with no views.
+pub fn copied_out(batch: RecordBatch) -> impl Iterator<Item = Result<Columns>> {
+    let mut start = 0;
+    std::iter::from_fn(move || {
+        let mut rows = Some(batch.num_rows() - start).filter(|rows| *rows > 0)?;
+        let bytes = |rows: usize| -> usize {
+            batch.columns().iter().map(|it| size::of_range(it, start..start + rows)).sum()
+        };
+        while rows > 1 && bytes(rows) > 2 * batch::target_bytes() {
+            rows /= 2;
+        }
+        let copy = |(column, field): (&ArrayRef, &FieldRef)| -> Result<ArrayRef> {
+            let plain = retyped(field, &mut |ty| match ty {
+                DataType::Utf8View => DataType::Utf8,
+                DataType::BinaryView => DataType::Binary,
+                other => other.clone(),
+            });
+            // The slice of an array column would still have the elements of all rows.
+            let part = match rows < column.len() && column.data_type().is_nested() {
+                true => {
+                    let wanted = start as u32..(start + rows) as u32;
+                    take(column, &UInt32Array::from_iter_values(wanted), None)?
+                }
+                false => column.slice(start, rows),
+            };
+            Ok(cast(&part, plain.data_type())?)
+        };
+        let fits = if rows == 1 { room::check(bytes(1)) } else { Ok(()) };
+        let columns = batch.columns().iter().zip(batch.schema_ref().fields()).map(copy);
+        let part = fits.and_then(|()| Ok((columns.try_collect()?, rows)));
+        start += rows;
+        Some(part)
+    })
+}
