@@ -71,7 +71,7 @@ def test_a_setting_that_is_not_built_fails_only_what_it_could_change(spark, sett
 
 def test_a_charset_of_java_is_refused_by_name(spark):
     spark.conf.set("spark.sql.legacy.javaCharsets", "true")
-    assert_refused(spark.sql("SELECT encode('a', 'KOI8-R')").collect, "javaCharsets")
+    assert_refused(spark.sql("SELECT encode('a', 'Shift_JIS')").collect, "javaCharsets")
     assert spark.sql("SELECT encode('a', 'UTF-8')").first()[0] == b"a"
 
 

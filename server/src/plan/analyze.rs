@@ -57,7 +57,8 @@ impl Resolver<'_> {
                 Answer::InputFiles(answer::InputFiles { files })
             }
             Analyze::DdlParse(request) => {
-                let parsed = Some(crate::sql::parse_schema(&request.ddl_string)?);
+                let (text, switches) = (&request.ddl_string, self.settings.switches);
+                let parsed = Some(crate::sql::parse_schema_under(text, switches)?);
                 Answer::DdlParse(answer::DdlParse { parsed })
             }
             Analyze::JsonToDdl(request) => {

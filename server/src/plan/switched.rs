@@ -29,6 +29,7 @@ const FUNCTION_OPTIONS: &[(&str, usize, &str, &str)] = &[
     ("from_csv", 2, FALLBACK, CSV_FALLBACK),
     ("from_json", 2, "columnNameOfCorruptRecord", CORRUPT_RECORD),
     ("from_json", 2, FALLBACK, JSON_FALLBACK),
+    ("from_xml", 2, "columnNameOfCorruptRecord", CORRUPT_RECORD),
     ("to_json", 1, "ignoreNullFields", "spark.sql.jsonGenerator.ignoreNullFields"),
 ];
 

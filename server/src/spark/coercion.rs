@@ -120,7 +120,8 @@ pub fn comparable(a: Typed, b: Typed, settings: &Settings) -> Result<Option<(Typ
             Some(String)
         }
         (String, other) | (other, String) if !settings.ansi && *other != Null => {
-            (!other.is_nested()).then(|| other.clone())
+            (!other.is_nested() && !matches!(other, YearMonth(..) | DayTime(..)))
+                .then(|| other.clone())
         }
         (a, b) => wider(a, &with_names_of(b, a), settings),
     };

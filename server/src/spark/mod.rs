@@ -20,6 +20,7 @@ pub mod text;
 pub mod typed;
 pub mod types;
 pub mod value;
+pub mod xml;
 pub mod zone;
 
 /// The release whose behaviour sparkgres follows.

@@ -60,6 +60,7 @@ switches! {
     DatesComparedAsText: "legacy.typeCoercion.datetimeToString.enabled" = "false",
     FractionKept: "legacy.decimal.retainFractionDigitsOnTruncate" = "false",
     NoPrecisionLoss: "decimalOperations.allowPrecisionLoss" = "true",
+    NtzTimestamps: "timestampType" = "TIMESTAMP_LTZ",
     OldDayTimeText: "legacy.fromDayTimeString.enabled" = "false",
     OldPostgresTimestamps: "legacy.postgres.datetimeMapping.enabled" = "false",
     WideLiterals: "legacy.literal.pickMinimumPrecision" = "true",

@@ -65,6 +65,12 @@ impl Zone {
     pub fn date_at(self, instant: i64) -> i64 {
         self.to_local(instant).div_euclid(MICROS_PER_DAY)
     }
+
+    /// A recent instant that is not in summer time.
+    pub fn in_standard_time(self) -> i64 {
+        let [january, july] = [20_089, 20_270].map(|day| day * MICROS_PER_DAY);
+        std::cmp::min_by_key(january, july, |instant| self.offset_at(*instant))
+    }
 }
 
 /// The name of this machine's time zone: `TZ`, or else the system's. As in the JVM, a POSIX rule

@@ -38,19 +38,24 @@ pub struct Parsed {
 
 /// A list of fields such as `a INT NOT NULL, b: array<string>`, or any single type.
 pub fn parse_schema(text: &str) -> Result<pb::DataType> {
+    parse_schema_under(text, Switches::default())
+}
+
+/// The same, where the session's settings say what `TIMESTAMP` means.
+pub fn parse_schema_under(text: &str, switches: Switches) -> Result<pb::DataType> {
     if text.trim().is_empty() {
         return Ok(Type::record([]).to_proto());
     }
-    parse_type(text).or_else(|as_type| {
-        Parser::whole(text, |parser| match parser.at_nested_type() {
+    parse_type(text, switches).or_else(|as_type| {
+        Parser::whole_under(text, switches, |parser| match parser.at_nested_type() {
             true => Err(as_type),
             false => parser.fields(),
         })
     })
 }
 
-pub fn parse_type(text: &str) -> Result<pb::DataType> {
-    Parser::whole(text, Parser::data_type)
+pub fn parse_type(text: &str, switches: Switches) -> Result<pb::DataType> {
+    Parser::whole_under(text, switches, Parser::data_type)
 }
 
 /// The parts of a dotted name, without their backticks.

@@ -27,6 +27,16 @@ pub fn call(name: &str, arguments: impl Into<Vec<Expression>>) -> Expression {
     }))
 }
 
+/// `(a, b)`, which differs from `struct(a, b)` only in the name of its column.
+pub fn row(members: Vec<Expression>) -> Expression {
+    node(ExprType::UnresolvedFunction(ex::UnresolvedFunction {
+        function_name: "struct".to_owned(),
+        arguments: members,
+        is_internal: Some(true),
+        ..Default::default()
+    }))
+}
+
 pub fn literal(value: LiteralType) -> Expression {
     node(ExprType::Literal(ex::Literal { literal_type: Some(value), data_type: None }))
 }

@@ -8,7 +8,7 @@ use pb::subquery_expression::SubqueryType;
 use sparkgres_proto::{self as pb, Expression};
 
 use super::lexer::Kind;
-use super::nodes::{attribute, boxed, call, literal, node, star, text};
+use super::nodes::{attribute, boxed, call, literal, node, row, star, text};
 use super::parser::Parser;
 use crate::error::{Error, Result};
 use crate::spark::types::Type;
@@ -116,7 +116,7 @@ impl Parser<'_> {
                 Err(self.error(start, "PARSE_SYNTAX_ERROR", message))
             }
             Ok([only]) => Ok(only),
-            Err(items) => Ok(call("struct", items)),
+            Err(items) => Ok(row(items)),
         }
     }
 

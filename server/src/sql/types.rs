@@ -6,6 +6,7 @@ use sparkgres_proto::data_type::{self as dt, Kind};
 use super::nodes::boxed;
 use super::parser::Parser;
 use crate::error::{Error, Result};
+use crate::spark::switch::Switch;
 use crate::spark::types::{DAY_TIME_FIELDS, Type, YEAR_MONTH_FIELDS};
 
 impl Parser<'_> {
@@ -45,6 +46,7 @@ impl Parser<'_> {
             ("DATE", []) => Type::Date,
             ("TIMESTAMP", []) if self.eat("WITHOUT TIME ZONE") => Type::TimestampNtz,
             ("TIMESTAMP", []) if self.eat("WITH LOCAL TIME ZONE") => Type::Timestamp,
+            ("TIMESTAMP", []) if self.switches.has(Switch::NtzTimestamps) => Type::TimestampNtz,
             ("TIMESTAMP" | "TIMESTAMP_LTZ", []) => Type::Timestamp,
             ("TIMESTAMP_NTZ", []) => Type::TimestampNtz,
             ("TIME", [] | [0..=6]) => {

@@ -86,7 +86,7 @@ impl Resolver<'_> {
         schema: &str,
         rows: impl IntoIterator<Item = Vec<Value>>,
     ) -> Result<Frame> {
-        let Type::Struct(fields) = Type::parse(schema)? else {
+        let Type::Struct(fields) = Type::parse(schema, Default::default())? else {
             return Err(Error::internal("A listing needs columns."));
         };
         self.rows(fields.to_vec(), &rows.into_iter().collect_vec())

@@ -1,11 +1,14 @@
 //! Calls of functions and operators.
 
+use std::cell::Cell;
+
 use datafusion::logical_expr::Expr;
+use itertools::Itertools;
 use rand::Rng;
 use sparkgres_proto as pb;
 use sparkgres_proto::expression::{ExprType, LambdaFunction};
 
-use super::{Names, kind, operand};
+use super::{Names, kind, named_arguments, operand};
 use crate::error::{Error, Result};
 use crate::plan::frame::substitute;
 use crate::plan::resolver::{Resolver, required};
@@ -54,6 +57,12 @@ pub fn function_kind(expression: &pb::Expression) -> Option<Kind> {
     Some(functions::find(&parts(expression).ok()?.name).ok()?.kind)
 }
 
+/// Whether it is SQL's `(a, b)`.
+fn is_row(expression: &pb::Expression) -> bool {
+    matches!(kind(expression), Ok(ExprType::UnresolvedFunction(function))
+        if function.is_internal() && function.function_name == "struct")
+}
+
 /// A key that is given without `lit` or quotes is taken for the name of a column.
 fn hide_key(function: &str, error: Error) -> Error {
     const SHORTEST_QUOTED_KEY: usize = 18;
@@ -93,13 +102,16 @@ impl Resolver<'_> {
     pub(super) fn call(&self, expression: &pb::Expression, names: Names) -> Result<Typed> {
         let Parts { name, arguments, distinct, modifiers } = parts(expression)?;
         let function = functions::find(&name)?;
+        let arguments = &*named_arguments::in_order(&name, arguments)?;
+        let is_lambda = |message: &_| matches!(kind(message), Ok(ExprType::LambdaFunction(_)));
+        let unbound = Cell::new(arguments.iter().filter(|message| is_lambda(message)).count());
         let bind = |index: usize, parameters: &[(Type, bool)]| match arguments.get(index).map(kind)
         {
-            Some(Ok(ExprType::LambdaFunction(lambda))) => self.lambda(lambda, parameters, names),
-            _ => {
-                let message = format!("Parameter {} of `{name}` must be a lambda.", index + 1);
-                Err(Error::analysis("DATATYPE_MISMATCH.UNEXPECTED_INPUT_TYPE", message))
+            Some(Ok(ExprType::LambdaFunction(lambda))) => {
+                unbound.set(unbound.get().saturating_sub(1));
+                self.lambda(lambda, parameters, names).map(Some)
             }
+            _ => Ok(None),
         };
         let mut values = self.arguments(&name, arguments, names).map_err(|e| hide_key(&name, e))?;
         padding::pad(&name, &mut values, |expr| self.char_width(expr, names.frame))?;
@@ -122,7 +134,18 @@ impl Resolver<'_> {
             let condition = "INVALID_SQL_SYNTAX.FUNCTION_WITH_UNSUPPORTED_SYNTAX";
             return Err(Error::analysis(condition, message));
         }
-        let value = self.in_current_namespace(&name, function.apply(call)?);
+        let members = is_row(expression).then(|| call.args.iter().map(|arg| arg.name.clone()));
+        let members: Option<Vec<_>> = members.map(Iterator::collect);
+        let mut value = self.in_current_namespace(&name, function.apply(call)?);
+        if unbound.get() > 0 {
+            let message = format!("The function `{name}` takes no lambda in this place.");
+            let condition = "INVALID_LAMBDA_FUNCTION_CALL.NON_HIGHER_ORDER_FUNCTION";
+            return Err(Error::analysis(condition, message));
+        }
+        if let (Some(members), Type::Struct(fields)) = (members, &value.ty) {
+            let pairs = fields.iter().zip(&members).flat_map(|(field, own)| [&field.name, own]);
+            value.name = format!("named_struct({})", pairs.format(", "));
+        }
         if distinct || filter.is_some() {
             self.restrict(value, distinct, filter)
         } else {

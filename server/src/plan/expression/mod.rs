@@ -3,6 +3,7 @@
 mod call;
 mod item;
 pub mod literal;
+mod named_arguments;
 pub mod names;
 mod window;
 
@@ -179,7 +180,7 @@ impl Resolver<'_> {
     fn explicit_cast(&self, message: &ex::Cast, value: Typed) -> Result<Typed> {
         let stated = match required(message.cast_to_type.as_ref(), "a cast's type")? {
             CastToType::Type(ty) => ty,
-            CastToType::TypeStr(text) => &sql::parse_type(text)?,
+            CastToType::TypeStr(text) => &sql::parse_type(text, self.settings.switches)?,
         };
         if matches!(stated.kind, Some(Kind::Char(_) | Kind::VarChar(_))) {
             self.settings.switches.refuse(Switch::CharTypesKept, "a cast to CHAR or VARCHAR")?;
@@ -191,7 +192,10 @@ impl Resolver<'_> {
             EvalMode::Ansi => ("CAST", Mode::Ansi),
             EvalMode::Try => ("TRY_CAST", Mode::Try),
         };
-        let name = format!("{keyword}({} AS {})", value.name, ty.sql());
+        let name = match ty.is_nested() {
+            true => value.name.clone(),
+            false => format!("{keyword}({} AS {})", value.name, ty.sql()),
+        };
         Ok(cast(value, &ty, mode, self.settings)?.named(name))
     }
 }

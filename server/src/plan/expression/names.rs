@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use datafusion::common::Column as PlanColumn;
-use datafusion::logical_expr::Expr;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::logical_expr::{Expr, LogicalPlan};
 use itertools::Itertools;
 
 use crate::error::{Error, Result};
@@ -106,7 +107,7 @@ impl Resolver<'_> {
         }
         for frame in self.outer.borrow().iter().rev() {
             if let Some((column, used)) = self.find(&frame.columns, &frame.hidden, parts)? {
-                return self.access(outer_reference(&column), parts, used);
+                return self.outer_access(&column, parts, used);
             }
         }
         match parts {
@@ -185,8 +186,17 @@ impl Resolver<'_> {
 
     /// Follows the rest of a name into the value's fields. Like Spark, it keeps the user's spelling.
     fn access(&self, value: Typed, parts: &[String], used: usize) -> Result<Typed> {
-        let start = value.named(&parts[used - 1]);
-        parts[used..].iter().try_fold(start, |whole, name| {
+        self.follow(value.named(&parts[used - 1]), &parts[used..])
+    }
+
+    /// The same, for a column of an enclosing query.
+    fn outer_access(&self, column: &Column, parts: &[String], used: usize) -> Result<Typed> {
+        let name = column.qualifier.iter().chain([&parts[used - 1]]).join(".");
+        self.follow(outer_reference(column).named(format!("outer({name})")), &parts[used..])
+    }
+
+    fn follow(&self, start: Typed, fields: &[String]) -> Result<Typed> {
+        fields.iter().try_fold(start, |whole, name| {
             let key = self.literal(name.as_str(), crate::spark::types::Type::String)?;
             extract::part(whole, key, self.settings)
         })
@@ -220,7 +230,7 @@ impl Resolver<'_> {
         }
         for frame in self.outer.borrow().iter().rev() {
             if let Some((column, used)) = search(frame, false)? {
-                return self.access(outer_reference(&column), parts, used);
+                return self.outer_access(&column, parts, used);
             }
         }
         let message = format!(
@@ -236,6 +246,24 @@ fn outer_reference(column: &Column) -> Typed {
     let field = arrow::datatypes::Field::new(&*column.id, column.field.ty.arrow(), true);
     let name = PlanColumn::new_unqualified(&*column.id);
     Typed { expr: Expr::OuterReferenceColumn(Arc::new(field), name), ..column.typed() }
+}
+
+/// The columns of `outer` that a subquery uses, as its own column's name lists them: once for each
+/// use, from the top of its plan down.
+pub fn outer_uses(subquery: &LogicalPlan, outer: &Frame) -> Result<String> {
+    let mut names = Vec::new();
+    subquery.apply(|step| {
+        step.apply_expressions(|expr| {
+            expr.apply(|node| {
+                if let Expr::OuterReferenceColumn(_, own) = node {
+                    let mut columns = outer.columns.iter().chain(&outer.hidden);
+                    names.extend(columns.find(|c| *c.id == own.name).map(|c| &c.field.name));
+                }
+                Ok(TreeNodeRecursion::Continue)
+            })
+        })
+    })?;
+    Ok(names.into_iter().join(", "))
 }
 
 fn ambiguous(parts: &[String], candidates: impl Iterator<Item = String>) -> Error {

@@ -45,7 +45,8 @@ impl Resolver<'_> {
 
     /// The stated schema, if there is one, names the columns and decides their types.
     fn arrow_streams(&self, streams: &[Bytes], schema: Option<&str>) -> Result<Frame> {
-        let mut fields = schema.map(Type::parse).transpose()?.map(|ty| match ty {
+        let parse = |text| Type::parse(text, self.settings.switches);
+        let mut fields = schema.map(parse).transpose()?.map(|ty| match ty {
             Type::Struct(fields) => fields.to_vec(),
             single => vec![Field::new("value", single, true)],
         });

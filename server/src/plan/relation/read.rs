@@ -75,7 +75,7 @@ impl Resolver<'_> {
     fn data_source(&self, source: &DataSource) -> Result<Frame> {
         let name = self.format_name(source.format.as_deref());
         let schema = source.schema.as_deref().filter(|text| !text.is_empty());
-        let schema = schema.map(Type::parse).transpose()?;
+        let schema = schema.map(|text| Type::parse(text, self.settings.switches)).transpose()?;
         let Some(format) = postgres_format(&name) else {
             return self.read_files(&name, source, schema);
         };

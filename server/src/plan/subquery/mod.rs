@@ -17,6 +17,7 @@ use itertools::Itertools;
 use sparkgres_proto as pb;
 use sparkgres_proto::subquery_expression::SubqueryType;
 
+use super::expression::names::outer_uses;
 use super::expression::{Item, Names};
 use super::frame::{Column, Frame, contains, has_subquery, substitute};
 use super::relation::{join_plans, join_type};
@@ -74,11 +75,13 @@ impl Resolver<'_> {
         let relation = self.referenced(message.plan_id)?;
         let inner = self.nested(names.frame, || self.relation(&relation))?;
         self.check_subquery(&inner.plan, message.subquery_type() == SubqueryType::Scalar)?;
+        let uses = outer_uses(&inner.plan, names.frame)?;
         match message.subquery_type() {
-            SubqueryType::Scalar => self.scalar_subquery(inner),
-            SubqueryType::Exists => {
-                Ok(Typed::new(exists(inner.plan), Type::Boolean, false).named("exists()"))
+            SubqueryType::Scalar => {
+                Ok(self.scalar_subquery(inner)?.named(format!("scalarsubquery({uses})")))
             }
+            SubqueryType::Exists => Ok(Typed::new(exists(inner.plan), Type::Boolean, false)
+                .named(format!("exists({uses})"))),
             SubqueryType::In => self.in_subquery(&message.in_subquery_values, inner, names),
             SubqueryType::TableArg | SubqueryType::Unknown => {
                 Err(Error::unsupported("table arguments"))
@@ -100,7 +103,7 @@ impl Resolver<'_> {
                 .select(inner, [only_row(count, self.invoke("first", [column.typed()])?).into()])?;
         }
         let expr = Expr::ScalarSubquery(subquery(inner.output()?));
-        Ok(Typed::new(expr, column.field.ty.clone(), true).named("scalarsubquery()"))
+        Ok(Typed::new(expr, column.field.ty.clone(), true))
     }
 
     fn in_subquery(&self, values: &[pb::Expression], inner: Frame, names: Names) -> Result<Typed> {
@@ -116,8 +119,11 @@ impl Resolver<'_> {
                 format!("IN has {left} values on its left, but its subquery has {right} columns.");
             return Err(Error::analysis("DATATYPE_MISMATCH.IN_SUBQUERY_LENGTH_MISMATCH", message));
         }
-        let name =
-            format!("({} IN (listquery()))", values.iter().map(|value| &value.name).join(", "));
+        let uses = outer_uses(&inner.plan, names.frame)?;
+        let name = format!(
+            "({} IN (listquery({uses})))",
+            values.iter().map(|value| &value.name).join(", ")
+        );
         let pair = |(value, column): (Typed, &Column)| {
             coercion::comparable(value, column.typed(), self.settings)?.ok_or_else(|| {
                 let message = format!("The two sides of {name} cannot be compared.");

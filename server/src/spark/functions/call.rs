@@ -23,8 +23,8 @@ pub struct Lambda {
 }
 
 /// Resolves the lambda at an argument position, given each parameter's type and nullability. The
-/// lambda may declare fewer parameters than it is offered.
-pub type BindLambda<'a> = &'a dyn Fn(usize, &[(Type, bool)]) -> Result<Lambda>;
+/// lambda may declare fewer parameters than it is offered. `None` means that the argument is no lambda.
+pub type BindLambda<'a> = &'a dyn Fn(usize, &[(Type, bool)]) -> Result<Option<Lambda>>;
 
 pub struct Call<'a> {
     /// In lower case, as the user spelled it.
@@ -132,9 +132,21 @@ impl<'a> Call<'a> {
         })
     }
 
-    pub fn lambda(&mut self, index: usize, parameters: &[(Type, bool)]) -> Result<Lambda> {
+    /// Any other argument serves as a lambda that ignores its `least` parameters.
+    pub fn lambda(
+        &mut self,
+        index: usize,
+        offered: &[(Type, bool)],
+        least: usize,
+    ) -> Result<Lambda> {
         let bind = self.bind_lambda.ok_or_else(|| self.mismatch(index, "lambda function"))?;
-        let lambda = bind(index, parameters)?;
+        let lambda = match bind(index, offered)? {
+            Some(lambda) => lambda,
+            None => {
+                let parameters = (0..least).map(|at| format!("#unused{at}")).collect();
+                Lambda { parameters, body: self.arg(index)? }
+            }
+        };
         if let Some(arg) = self.args.get_mut(index) {
             let variables = ", namedlambdavariable()".repeat(lambda.parameters.len());
             arg.name = format!("lambdafunction({}{variables})", lambda.body.name);

@@ -54,7 +54,7 @@ const FAMILIES: &[(&str, &[&[Function]])] = &[
     ("Higher-order", lambda::FUNCTIONS),
     ("Generator", generator::FUNCTIONS),
     ("JSON and CSV", structured::FUNCTIONS),
-    ("XML", &[xpath::FUNCTIONS]),
+    ("XML", &[xpath::FUNCTIONS, structured::xml::FUNCTIONS]),
     ("Aggregate", aggregate::FUNCTIONS),
     ("Sketch", sketch::FUNCTIONS),
     ("Window", window::FUNCTIONS),

@@ -86,11 +86,25 @@ impl Printer {
     fn key(&self, key: &Value, ty: &Type) -> Result<String> {
         match key {
             Value::Int(number) => Ok(number.to_string()),
+            Value::List(items) if let Type::Array(element, _) = ty => {
+                self.listed_key(items.iter().map(|item| (item, &**element)))
+            }
+            Value::Struct(cells) if let Type::Struct(fields) = ty => {
+                self.listed_key(cells.iter().zip(fields.iter().map(|field| &field.ty)))
+            }
             _ if ty.is_nested() || *ty == Type::Binary => {
                 Err(Error::unsupported(format_args!("JSON of a map with {} keys", ty.sql())))
             }
             _ => self.temporal.print(key, ty),
         }
+    }
+
+    fn listed_key<'a>(&self, parts: impl Iterator<Item = (&'a Value, &'a Type)>) -> Result<String> {
+        let part = |(value, ty): (&Value, &Type)| match value {
+            Value::Null => Ok("null".to_owned()),
+            _ => self.key(value, ty),
+        };
+        Ok(format!("[{}]", parts.map(part).collect::<Result<Vec<_>>>()?.join(",")))
     }
 
     fn object<'a>(

@@ -1,4 +1,4 @@
-//! What JSON and CSV records share, in files and in functions: options, the text of dates and
+//! What JSON, CSV and XML records share, in files and in functions: options, the text of dates and
 //! numbers, and the modes for malformed records.
 
 mod options;

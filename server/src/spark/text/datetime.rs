@@ -74,9 +74,12 @@ pub fn at(days: i64, time: i64) -> Option<i64> {
 pub fn special_instant(text: &str, zone: Zone, now: i64) -> Option<i64> {
     let today = zone.to_local(now).div_euclid(MICROS_PER_DAY);
     let midnight = |days| at(days, 0).map(|local| zone.to_instant(local));
-    match trim(text).to_ascii_lowercase().as_str() {
+    // A zone may follow the word, and changes nothing.
+    let (word, stated) = trim(text).split_once(' ').unwrap_or((trim(text), ""));
+    (stated.is_empty() || stated.trim().parse::<Zone>().is_ok()).then_some(())?;
+    match word.to_ascii_lowercase().as_str() {
         "epoch" => Some(0),
-        "now" => Some(now),
+        "now" if stated.is_empty() => Some(now),
         "today" => midnight(today),
         "yesterday" => midnight(today - 1),
         "tomorrow" => midnight(today + 1),

@@ -4,7 +4,7 @@ use itertools::Itertools;
 
 use super::interval::{self, UnitList};
 use super::print::listed;
-use super::{datetime, format, number, trim};
+use super::{datetime, format, number};
 use crate::error::{Class, Error, Result};
 use crate::spark::settings::Settings;
 use crate::spark::switch::Switch;
@@ -73,7 +73,7 @@ pub fn typed_literal(text: &str, ty: Option<&Type>, settings: &Settings) -> Resu
         Error::new(Class::Parse, "INVALID_TYPED_LITERAL", message)
     };
     let special = || datetime::special_instant(text, settings.zone, settings.now);
-    let special_local = || match trim(text).eq_ignore_ascii_case("epoch") {
+    let special_local = || match special() == Some(0) {
         true => Some(0),
         false => special().map(|instant| settings.zone.to_local(instant)),
     };

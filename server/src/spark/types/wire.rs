@@ -5,16 +5,17 @@ use sparkgres_proto::data_type::{self as dt, Kind};
 
 use super::{Field, MAX_PRECISION, Type};
 use crate::error::{Class, Error, Result};
+use crate::spark::switch::Switches;
 
 /// Arrow's readers, PySpark's among them, refuse deeper types.
 const MAX_DEPTH: usize = 64;
 
 impl Type {
     /// Reads a schema or a single type, written as JSON or as DDL.
-    pub fn parse(text: &str) -> Result<Self> {
+    pub fn parse(text: &str, switches: Switches) -> Result<Self> {
         match text.trim_start().starts_with(['{', '"']) {
             true => Self::from_json(text),
-            false => Self::from_proto(&crate::sql::parse_schema(text)?),
+            false => Self::from_proto(&crate::sql::parse_schema_under(text, switches)?),
         }
     }
 

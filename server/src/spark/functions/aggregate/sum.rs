@@ -3,8 +3,8 @@
 
 use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::datatypes::{DataType, Decimal128Type, Decimal256Type};
-use bigdecimal::BigDecimal;
 use bigdecimal::num_bigint::BigInt;
+use bigdecimal::{BigDecimal, ToPrimitive};
 use datafusion::functions_aggregate::average::avg;
 use datafusion::functions_aggregate::sum::sum;
 use datafusion::logical_expr::{Expr, cast};
@@ -105,7 +105,9 @@ fn finish(name: &str, ty: Type, mode: Mode, sum: Expr, count: Option<Typed>) -> 
     let body = move |args: &[ArrayRef]| {
         let cell = |row| {
             let Some(mut exact) = read_sum(&args[0], row) else { return Ok(Value::Null) };
-            if let Some(counts) = args.get(1) {
+            // Spark sums intervals in their own type before it divides.
+            let overflows = target.is_interval() && narrow(exact.to_i128(), &target).is_none();
+            if let Some(counts) = args.get(1).filter(|_| !overflows) {
                 exact = quotient(&exact, &Value::read(counts, row)?.int()?.into(), scale + 1);
             }
             // Spark reports an average that does not fit as it does a failed cast.

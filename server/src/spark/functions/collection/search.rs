@@ -39,6 +39,9 @@ pub const FUNCTIONS: &[Function] = &[
     }),
     Function::scalar("element_at try_element_at", 2..=2, element_at),
     Function::scalar("get", 2..=2, |call| {
+        if call.ty(0) == Type::Null {
+            return Err(call.mismatch(0, "\"ARRAY\""));
+        }
         let index = |index: i32, length| Ok(Some(index).filter(|i| (0..length).contains(i)));
         Ok(element(call, index)?.nullable(true))
     }),

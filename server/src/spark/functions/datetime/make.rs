@@ -3,6 +3,7 @@
 use std::ops::RangeInclusive;
 
 use super::argument::Argument;
+use super::require;
 use crate::error::{Class, Error, Result};
 use crate::spark::functions::operators::datetime_overflow;
 use crate::spark::functions::{Call, Function};
@@ -17,7 +18,8 @@ pub const FUNCTIONS: &[Function] = &[
         checked(call.expect(&[Type::Int])?, Type::Date, |row| date(row).map(Value::Int))
     }),
     Function::scalar("make_timestamp try_make_timestamp", 1..=7, |call| {
-        timestamp(call, call.settings.timestamp_type())
+        let has_fields = call.args.len() >= 6;
+        timestamp(call, if has_fields { call.settings.timestamp_type() } else { Type::Timestamp })
     }),
     Function::scalar("make_timestamp_ltz try_make_timestamp_ltz", 2..=7, |call| {
         timestamp(call, Type::Timestamp)
@@ -96,12 +98,12 @@ fn clock_with_leap_second(row: &[Value]) -> Result<i64> {
 
 /// From six fields, or from a date and perhaps a time; a zone may follow either.
 fn timestamp(call: &mut Call, ty: Type) -> Result<Typed> {
-    use Type::{Date, Int, String, Time};
+    use Type::{Int, String};
     let count = call.args.len();
     let zone_at = match count {
         6.. => call.expect(&[Int, Int, Int, Int, Int, SECONDS, String]).map(|_| 6)?,
         3 if call.name.ends_with("ntz") => return Err(call.wrong_count("2 or 6")),
-        ..=3 => call.expect(&[Date, Time(6), String]).map(|_| 2)?,
+        ..=3 => date_and_time(call).map(|()| 2)?,
         _ => return Err(call.wrong_count("1 to 3, 6 or 7")),
     };
     let zone = Argument::new(call, zone_at, str::parse);
@@ -116,6 +118,20 @@ fn timestamp(call: &mut Call, ty: Type) -> Result<Typed> {
         let local = local.ok_or_else(datetime_overflow)?;
         Ok(if is_instant { zone.to_instant(local) } else { local }.into())
     })
+}
+
+/// Checks the short form, whose arguments Spark does not convert, and gives it Spark's name.
+fn date_and_time(call: &mut Call) -> Result<()> {
+    require(call, 0, "\"DATE\"", |ty| *ty == Type::Date)?;
+    require(call, 1, "\"TIME\"", |ty| matches!(ty, Type::Time(_)))?;
+    require(call, 2, "\"STRING\"", |ty| *ty == Type::String)?;
+    if call.name.ends_with("ltz") {
+        call.named_as("make_timestamp");
+    } else if call.name == "try_make_timestamp_ntz" {
+        let inner = call.named_as("make_timestamp_ntz").column_name();
+        call.named(format!("try_make_timestamp_ntz({inner})"));
+    }
+    call.expect(&[Type::Date, Type::Time(6), Type::String]).map(drop)
 }
 
 /// Supplies zeros up to the seconds, which come last.

@@ -17,7 +17,7 @@ pub const FUNCTIONS: &[&[Function]] =
 
 /// Resolves a lambda that must declare at least `least` of the parameters that it is offered.
 fn bind(call: &mut Call, index: usize, offered: &[(Type, bool)], least: usize) -> Result<Lambda> {
-    let lambda = call.lambda(index, offered)?;
+    let lambda = call.lambda(index, offered, least)?;
     if lambda.parameters.len() < least {
         let message = format!("The lambda of `{}` must have {least} parameters.", call.name);
         let condition = "INVALID_LAMBDA_FUNCTION_CALL.NUM_ARGS_MISMATCH";

@@ -10,6 +10,7 @@ use itertools::{EitherOrBoth, Itertools};
 use super::bind;
 use super::body::Arguments;
 use crate::error::Result;
+use crate::spark::cast::may_give_null;
 use crate::spark::coercion;
 use crate::spark::functions::collection::array_at;
 use crate::spark::functions::collection::elements::{Elements, any_null};
@@ -63,7 +64,10 @@ fn zip_arrays(call: &mut Call) -> Result<Typed> {
 
 fn zip_maps(call: &mut Call) -> Result<Typed> {
     let ([left_key, left], [right_key, right]) = (entry_at(call, 0)?, entry_at(call, 1)?);
-    let Some(key) = coercion::wider(&left_key.ty, &right_key.ty, call.settings) else {
+    let key = coercion::wider(&left_key.ty, &right_key.ty, call.settings);
+    let loses_keys =
+        |key: &Type| [&left_key, &right_key].iter().any(|own| may_give_null(&own.ty, key));
+    let Some(key) = key.filter(|key| !loses_keys(key)) else {
         let detail = "The keys of the two maps should have compatible types.";
         return Err(call.type_error("DATATYPE_MISMATCH.MAP_ZIP_WITH_DIFF_TYPES", detail));
     };

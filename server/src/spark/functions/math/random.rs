@@ -123,7 +123,7 @@ fn uniform(call: &mut Call) -> Result<Typed> {
     };
     let ty = types.iter().max_by_key(|ty| rank(ty)).unwrap_or(&Type::Null);
     if types.contains(&Type::Null) {
-        return Typed::literal(Value::Null, Type::Null);
+        return Typed::literal(Value::Null, Type::Double);
     }
     let fraction = fractions(seed(call, 2)?);
     let least = call.cast_at(0, &Type::Double)?.cast_at(1, &Type::Double)?.arg(0)?;

@@ -12,12 +12,12 @@ use itertools::Itertools;
 use super::{name_infix, wrong_operands};
 use crate::error::Result;
 use crate::spark::cast::decimal::pow10;
-use crate::spark::coercion;
 use crate::spark::functions::{Call, Function, MANY};
 use crate::spark::kernel::Kernel;
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
 use crate::spark::value::Value;
+use crate::spark::{coercion, text};
 
 pub const FUNCTIONS: &[Function] = &[
     Function::scalar("= ==", 2..=2, |call| infix(call, "=", Operator::Eq)),
@@ -49,7 +49,11 @@ fn infix(call: &mut Call, symbol: &str, op: Operator) -> Result<Typed> {
         if call.ty(1 - at).is_integral()
             && let Some(bound) = op.and_then(|op| whole_bound(&call.args[at], op))
         {
-            call.args[at] = Typed::literal(bound, Type::Long)?.named(bound.to_string());
+            // Spark shows the bound in place of a literal, but not of a cast that is folded to one.
+            let (own, zone) = (call.arg(at)?, call.settings.zone);
+            let is_written = own.name == text::literal_name(&call.constant(at)?, &own.ty, zone)?;
+            let name = if is_written { bound.to_string() } else { own.name };
+            call.args[at] = Typed::literal(bound, Type::Long)?.named(name);
         }
     }
     name_infix(call, symbol)?;

@@ -1,5 +1,5 @@
-//! Adding to and subtracting from dates and timestamps. Months and whole days move the wall clock
-//! of the session's zone; smaller amounts move the instant.
+//! Adding to and subtracting from dates, times and timestamps. Months and whole days move the wall
+//! clock of the session's zone; smaller amounts move the instant.
 
 use super::arithmetic::Op;
 use super::{name_infix, pairwise, wrong_operands};
@@ -22,7 +22,15 @@ pub fn arithmetic(call: &mut Call, op: Op, tolerant: bool) -> Result<Typed> {
     }
     let mut step = Step { call, op, tolerant };
     match (step.call.ty(0), step.call.ty(1)) {
-        (Time(_), _) | (_, Time(_)) => Err(Error::unsupported("arithmetic on the TIME type")),
+        (Time(_), _) | (_, Time(_)) => step.on_the_clock(),
+        // With ANSI mode off, a string is a point in time only ahead of a date.
+        (Timestamp | TimestampNtz | Date, String) | (String, Timestamp | TimestampNtz)
+            if op == Op::Subtract && !step.call.settings.ansi =>
+        {
+            Err(step
+                .call
+                .mismatch(usize::from(step.call.ty(1) == String), "\"DATE\" or \"TIMESTAMP\""))
+        }
         (left, right) if op == Op::Subtract && is_point(&left) && is_point(&right) => {
             step.difference()
         }
@@ -106,6 +114,41 @@ impl Step<'_, '_> {
             (Date, _) => return Err(self.call.mismatch(1, "\"INT\" or \"INTERVAL\"")),
             _ => return Err(wrong_operands(self.call, "\"NUMERIC\" or \"INTERVAL\"")),
         })
+    }
+
+    /// A `TIME` minus another, or moved within its day.
+    fn on_the_clock(&mut self) -> Result<Typed> {
+        let (ansi, adds) = (self.call.settings.ansi, self.op == Op::Add);
+        if adds && !matches!(self.call.ty(0), Time(_)) {
+            self.call.args.swap(0, 1);
+        }
+        if !self.tolerant {
+            let (left, right) = (self.call.arg(0)?.name, self.call.arg(1)?.name);
+            self.call.named(format!("{left} {} {right}", self.op.symbol()));
+        }
+        let is_time = |ty: &Type| matches!(ty, Time(_) | Null) || (ansi && *ty == String);
+        match (self.call.ty(0), self.call.ty(1)) {
+            (left, right) if !adds && is_time(&left) && is_time(&right) => {
+                self.call.expect(&[Time(6)])?;
+                Ok(self.run(DayTime(1, 3), |end, start| Some((end - start) / 1000)))
+            }
+            (Time(digits), amount @ (DayTime(..) | Null)) => {
+                let digits = if matches!(amount, DayTime(_, 0..=2)) { digits } else { 6 };
+                let sign: i64 = if adds { 1 } else { -1 };
+                self.call.cast_at(1, &Type::DAY_TO_SECOND)?;
+                let tolerant = self.tolerant;
+                let moved = move |row: &[Value]| {
+                    let amount = i128::from(row[1].int()?) * i128::from(sign);
+                    match i64::try_from(i128::from(row[0].int()? / 1000) + amount) {
+                        Ok(micros @ 0..MICROS_PER_DAY) => Ok(Value::Int(micros * 1000)),
+                        _ if tolerant => Ok(Value::Null),
+                        _ => Err(overflow()),
+                    }
+                };
+                Ok(self.call.run(Kernel::strict(&self.kernel_name(), Time(digits), moved)))
+            }
+            _ => Err(wrong_operands(self.call, "\"NUMERIC\" or \"INTERVAL\"")),
+        }
     }
 
     fn name_shift(&mut self) -> Result<()> {

@@ -13,7 +13,7 @@ use crate::spark::value::Value;
 
 pub const FUNCTIONS: &[Function] = &[
     Function::aggregate("hll_sketch_agg", 1..=2, |call| {
-        call.default(1, DEFAULT_LG_K, Type::Int)?.expect_at(1, &Type::Int)?;
+        super::expect_size(call.default(1, DEFAULT_LG_K, Type::Int)?)?;
         accept(call, &[Type::Int, Type::Long, Type::String, Type::Binary])?;
         let lg_k = call.constant(1)?.int().ok().and_then(|lg_k| u8::try_from(lg_k).ok());
         let sketch = lg_k.and_then(|lg_k| HllSketch::new(lg_k, HllType::Hll8).ok());

@@ -97,7 +97,7 @@ fn sized<T: Item>(call: &mut Call) -> Result<Option<KllSketch<T>>> {
     if call.args.len() < 2 {
         return Ok(None);
     }
-    let k = call.expect_at(1, &Type::Int)?.constant(1)?.int().ok();
+    let k = super::expect_size(call)?.constant(1)?.int().ok();
     let sketch = k.and_then(|k| KllSketch::new(k.try_into().ok()?).ok()).ok_or_else(|| {
         let detail = "The `k` must be between 8 and 65535.";
         call.type_error("DATATYPE_MISMATCH.TYPE_CHECK_FAILURE_WITH_HINT", detail)
@@ -157,7 +157,8 @@ fn query<T: Item>(
         Type::Array { .. } => (Type::array(question, true), Type::array(result, false)),
         _ => (question, result),
     };
-    call.expect(&[Type::Binary, question])?.strict(result, move |row| {
+    call.expect(&[Type::Binary, question])?.constant(1)?;
+    call.strict(result, move |row| {
         let sketch = read(&row[0])?;
         let one = |question: &Value| {
             answer(&sketch, question)?.ok_or_else(|| {

@@ -52,3 +52,9 @@ fn hashed<'a>(value: &'a Value, ty: &Type) -> Option<Cow<'a, [u8]>> {
 fn failed(error: datasketches::error::Error) -> Error {
     Error::internal(format!("A sketch operation failed: {error}"))
 }
+
+/// Checks the second argument, a sketch's size, which Spark does not convert.
+fn expect_size<'a, 'b>(call: &'a mut Call<'b>) -> Result<&'a mut Call<'b>> {
+    super::datetime::require(call, 1, "\"INT\"", |ty| *ty == Type::Int)?;
+    call.expect_at(1, &Type::Int)
+}

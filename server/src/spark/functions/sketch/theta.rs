@@ -17,7 +17,7 @@ use crate::spark::value::Value;
 
 pub const FUNCTIONS: &[Function] = &[
     Function::aggregate("theta_sketch_agg", 1..=2, |call| {
-        call.default(1, DEFAULT_LG_K, Type::Int)?.expect_at(1, &Type::Int)?;
+        super::expect_size(call.default(1, DEFAULT_LG_K, Type::Int)?)?;
         let [ints, longs] = [Type::Int, Type::Long].map(|ty| Type::array(ty, true));
         let (float, double) = (Type::Float, Type::Double);
         accept(

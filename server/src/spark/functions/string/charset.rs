@@ -1,5 +1,7 @@
 //! The character sets of `encode` and `decode`.
 
+use encoding_rs::Encoding;
+
 use crate::error::{Class, Error, Result};
 use crate::spark::switch::{Switch, Switches};
 
@@ -15,6 +17,8 @@ pub struct Charset {
 enum Form {
     /// One byte for each code point, up to this one.
     Single(u8),
+    /// One byte for each character, by a table.
+    Table(&'static Encoding),
     Utf8,
     Utf16(Order),
     Utf32,
@@ -41,6 +45,7 @@ const ALL: [(&str, Form); 7] = [
 impl Charset {
     pub fn named(name: &str, switches: Switches) -> Result<Self> {
         let found = ALL.into_iter().find(|(own, _)| own.eq_ignore_ascii_case(name));
+        let found = found.or_else(|| switches.has(Switch::JavaCharsets).then(|| table(name))?);
         if found.is_none() {
             switches.refuse(Switch::JavaCharsets, &format!("the charset '{name}'"))?;
         }
@@ -63,6 +68,16 @@ impl Charset {
                 };
                 text.chars().map(byte).collect::<Option<_>>().ok_or_else(|| self.malformed())?
             }
+            Form::Table(table) => {
+                let byte = |c: char| {
+                    let known = match *table.encode(c.encode_utf8(&mut [0; 4])).0 {
+                        [byte] if character(table, byte) == Some(c) => Some(byte),
+                        _ => None,
+                    };
+                    known.or(self.replaces.then_some(b'?'))
+                };
+                text.chars().map(byte).collect::<Option<_>>().ok_or_else(|| self.malformed())?
+            }
             Form::Utf8 => text.into(),
             Form::Utf16(Order::Little) => text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
             Form::Utf16(order) => {
@@ -77,6 +92,9 @@ impl Charset {
         let text = match (self.form, bytes) {
             (Form::Single(most), _) => {
                 self.joined(bytes.iter().map(|byte| (*byte <= most).then_some(char::from(*byte))))
+            }
+            (Form::Table(table), _) => {
+                self.joined(bytes.iter().map(|byte| character(table, *byte)))
             }
             (Form::Utf8, _) if self.replaces => Some(String::from_utf8_lossy(bytes).into_owned()),
             (Form::Utf8, _) => String::from_utf8(bytes.into()).ok(),
@@ -104,6 +122,23 @@ impl Charset {
         let message = format!("A value cannot be encoded or decoded as {}.", self.name);
         Error::runtime("MALFORMED_CHARACTER_CODING", message)
     }
+}
+
+/// The further charsets of Java's that have one byte for each character.
+fn table(name: &str) -> Option<(&'static str, Form)> {
+    // The web's labels lead some names to a near relative, so only a table's own name counts.
+    let table = Encoding::for_label(name.as_bytes())?;
+    let is_shared =
+        ["windows-125", "ISO-8859-", "KOI8-R"].iter().any(|n| table.name().starts_with(n));
+    (is_shared && table.name().eq_ignore_ascii_case(name))
+        .then_some((table.name(), Form::Table(table)))
+}
+
+/// The web fills the gaps in Windows' tables with control characters, where Java has none.
+fn character(table: &'static Encoding, byte: u8) -> Option<char> {
+    let c = table.decode_without_bom_handling_and_without_replacement(&[byte])?.chars().next()?;
+    let is_gap = byte >= 0x80 && c.is_control() && table.name().starts_with("windows");
+    (!is_gap).then_some(c)
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> impl Iterator<Item = Option<char>> {

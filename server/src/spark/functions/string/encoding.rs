@@ -89,6 +89,14 @@ fn from_base64(text: &str) -> Option<Vec<u8>> {
     LENIENT.decode(text).ok()
 }
 
+/// Padding must be whole, and nothing may follow it.
+fn from_strict_base64(text: &str) -> Option<Vec<u8>> {
+    let kept = text.replace(char::is_whitespace, "");
+    let is_whole =
+        |(_, rest): (&str, &str)| matches!(rest, "" | "=") && kept.len().is_multiple_of(4);
+    text.split_once('=').is_none_or(is_whole).then(|| from_base64(&kept))?
+}
+
 fn from_hex(text: &str) -> Option<Vec<u8>> {
     hex::decode(if text.len() % 2 == 1 { format!("0{text}") } else { text.to_owned() }).ok()
 }
@@ -110,7 +118,7 @@ fn to_binary(call: &mut Call) -> Result<Typed> {
     };
     let read: fn(&str) -> Option<Vec<u8>> = match &*format {
         "hex" => from_hex,
-        "base64" => |text| from_base64(&text.replace(char::is_whitespace, "")),
+        "base64" => from_strict_base64,
         "utf-8" | "utf8" => |text| Some(text.into()),
         _ if tolerant => |_| None,
         _ => {

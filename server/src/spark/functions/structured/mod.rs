@@ -1,8 +1,10 @@
-//! The JSON and CSV functions. They share their parsers and printers with the file formats.
+//! The JSON, CSV and XML functions. The first two share their parsers and printers with the file
+//! formats.
 
 mod csv;
 mod extract;
 mod json;
+pub mod xml;
 
 use super::{Call, Function};
 use crate::error::{Error, Result};
@@ -44,10 +46,10 @@ fn schema(call: &Call) -> Result<Type> {
         let message = format!("The schema \"{}\" must be a constant string.", call.arg(1)?.name);
         return Err(Error::analysis("INVALID_SCHEMA.NON_STRING_LITERAL", message));
     };
-    Ok(Type::parse(&text)?.as_nullable())
+    Ok(Type::parse(&text, call.settings.switches)?.as_nullable())
 }
 
-/// JSON text is a string: nothing is cast to one.
+/// JSON or XML text is a string: nothing is cast to one.
 fn check_text(call: &Call, index: usize) -> Result<()> {
     match call.ty(index) {
         Type::String | Type::Null => Ok(()),
@@ -75,7 +77,7 @@ fn sample(call: &Call) -> Result<String> {
     }
 }
 
-/// An inferred schema, as text that `from_json` and `from_csv` take.
+/// An inferred schema, as text that `from_json` and its kin take.
 fn described(ty: &Type) -> Result<Typed> {
     Typed::literal(ddl(ty), Type::String)
 }

@@ -7,6 +7,9 @@ use crate::spark::text::julian;
 use crate::spark::text::pattern::zone_name;
 use crate::spark::zone::{MICROS_PER_DAY, MICROS_PER_SECOND, Zone};
 
+/// Before this instant, Java's old calendar has today's standard time in every zone.
+const YEAR_1900: i64 = -25_567 * MICROS_PER_DAY;
+
 pub fn write(pattern: &LegacyPattern, instant: i64, zone: Zone) -> Result<String> {
     let (local, is_fast) = (zone.to_local(instant), pattern.flavor == Flavor::Fast);
     let (days, time) = (local.div_euclid(MICROS_PER_DAY), local.rem_euclid(MICROS_PER_DAY));
@@ -36,6 +39,7 @@ pub fn write(pattern: &LegacyPattern, instant: i64, zone: Zone) -> Result<String
                 text += name.get(..3).filter(|_| count < 4).unwrap_or(name);
             }
             Part::Zone(letter, count) => {
+                let instant = if instant < YEAR_1900 { zone.in_standard_time() } else { instant };
                 let offset = zone.offset_at(instant) / 60;
                 let (sign, minutes) = (if offset < 0 { '-' } else { '+' }, offset.abs());
                 let signed = |colon| format!("{sign}{:02}{colon}{:02}", minutes / 60, minutes % 60);

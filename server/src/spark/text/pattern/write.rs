@@ -178,6 +178,10 @@ pub fn zone_name(zone: Zone, instant: i64, full: bool) -> Result<String> {
             offset.abbreviation().ok_or_else(unknown)?.to_owned()
         }
     };
+    // Java has no name for local mean time, and gives that of today's standard time.
+    if short == "LMT" {
+        return zone_name(zone, zone.in_standard_time(), full);
+    }
     if !full {
         return Ok(short);
     }
