@@ -83,7 +83,7 @@ def target(pg):
 @pytest.fixture
 def start_server(connect):
     # On the stack of `connect`, so that sessions stop before their server does.
-    return lambda *flags, env=None: connect.stack.enter_context(Server(*flags, env=env))
+    return lambda *flags, **how: connect.stack.enter_context(Server(*flags, **how))
 
 
 @pytest.fixture

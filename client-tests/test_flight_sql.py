@@ -18,6 +18,7 @@ from pyarrow import flight
 from harness.certificates import Identity
 from harness.monitor import HTTP, Monitor
 from harness.observe import backends, eventually
+from harness.postgres import free_port
 
 TOKEN = "open-sesame"
 WITH_TOKEN = {"SPARKGRES_TOKEN": TOKEN}
@@ -187,6 +188,21 @@ def test_an_expired_session_is_an_error_and_not_an_empty_one(start, adbc):
     eventually(lambda: "idle session closed" in server.log())
     with pytest.raises(dbapi.Error, match="SESSION_CLOSED"):
         rows(connection, "SELECT 1")
+
+
+def test_a_large_parameter_keeps_its_value(shop, pg):
+    text = "xy" * 3_000_000
+    assert rows(shop, "SELECT ?", [text]) == [(text,)]
+    assert rows(shop, "SELECT length(concat(?, ?))", [text] * 2) == [(2 * len(text),)]
+    rows(shop, "INSERT INTO shop.public.items VALUES (3, ?, 0)", [text])
+    assert pg.execute("SELECT name FROM items WHERE id = 3").fetchone() == (text,)
+
+
+def test_a_database_that_is_down_hides_no_other(start, adbc):
+    down = f"down=postgresql://nobody:x@127.0.0.1:{free_port()}/x"
+    catalogs = adbc(start("--database", down)).adbc_get_objects().read_all().to_pylist()
+    schemas = {it["catalog_name"]: len(it["catalog_db_schemas"]) for it in catalogs}
+    assert (schemas["down"], schemas["shop"]) == (0, 2)
 
 
 def test_catalogs_schemas_tables_and_columns_are_listed(shop):

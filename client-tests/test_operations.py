@@ -1,5 +1,7 @@
 """Running queries: reattachment, release, back-pressure and interrupts."""
 
+import subprocess
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -114,6 +116,32 @@ def test_an_abandoned_operation_is_cancelled(start_server, connect):
     eventually(lambda: "OPERATION_CANCELED" in server.log())
     with pytest.raises(grpc.RpcError, match="OPERATION_ABANDONED"):
         list(calls.reattach())
+
+
+def test_a_query_whose_client_is_away_makes_way_only_for_one_that_waits(
+    start_server, connect, jdbc, pg
+):
+    spark = connect(start_server("--max-connections", "1", "--reattach-timeout", "25"))
+    reader = spark.read.format("jdbc").options(**jdbc)
+    one = reader.option("query", "SELECT 1").load()
+    stream = Calls(spark).execute(reader.option("query", "SELECT 1 FROM pg_sleep(600)").load())
+    eventually(lambda: sleepers(pg))
+    stream.cancel()
+    time.sleep(6)
+    assert sleepers(pg) == 1
+    with ThreadPoolExecutor() as pool:
+        assert pool.submit(one.count).result(15) == 1
+    assert sleepers(pg) == 0
+
+
+def test_a_script_that_ends_without_stop_is_no_failed_query(start_server, tmp_path):
+    server, script = start_server(), tmp_path / "job.py"
+    script.write_text(
+        "from pyspark.sql import SparkSession\n"
+        f"SparkSession.builder.remote('{server.url}').getOrCreate().range(1).collect()"
+    )
+    subprocess.run([sys.executable, script], check=True)
+    assert (server.log().count("query ended"), "error" in server.log()) == (1, False)
 
 
 def test_interrupt_all_cancels_the_statement_in_postgres(spark, pg, sleeping):

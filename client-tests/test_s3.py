@@ -385,3 +385,10 @@ def test_secrets_are_in_no_plan_log_or_error(spark, server, store, bucket, put, 
         df.collect()
     shown += str(failure.value) + server.log() + Monitor(server).get()[1]
     assert not [s for s in [*SERVER_KEYS.values(), *CLIENT_KEYS.values()] if s in shown]
+
+
+@pytest.mark.parametrize("key", ["d//x.csv", "d/sub//", "d/_logs//x", "d/./x.csv"])
+def test_a_key_that_is_no_path_does_not_fail_its_folder(spark, bucket, put, key):
+    put("d/a.csv", b"1\n"), put(key, b"2\n")
+    for path in ("d", "d/*.csv"):
+        assert rows(spark.read.csv(f"s3://{bucket}/{path}")) == [("1",)]

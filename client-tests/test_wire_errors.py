@@ -43,3 +43,16 @@ def test_an_unknown_call_is_named(spark):
     with pytest.raises(grpc.RpcError, match="UNSUPPORTED_FEATURE.*Teleport") as raised:
         call(b"")
     assert raised.value.code() == grpc.StatusCode.UNIMPLEMENTED
+
+
+@pytest.mark.parametrize(
+    "quoted",
+    [
+        "INVALID_HANDLE.SESSION_NOT_FOUND",
+        "INVALID_HANDLE.OPERATION_NOT_FOUND",
+        "INVALID_CURSOR.DISCONNECTED",
+    ],
+)
+def test_an_error_that_quotes_a_call_to_retry_is_raised_whole(spark, quoted):
+    with pytest.raises(errors.NumberFormatException, match=f"see {quoted} there"):
+        spark.range(1).selectExpr(f"CAST(concat('see {quoted} there', id) AS INT)").collect()

@@ -36,6 +36,12 @@ def for_client(version: str) -> Path:
     return _python(f"pyspark-{version}", wanted, others)
 
 
+def spark_jars() -> Path:
+    """The jars of the full PySpark, which include the JVM clients."""
+    python = _python("pyspark-jvm", "pyspark==4.2.1")
+    return next(python.parent.parent.glob("lib/*/site-packages/pyspark/jars"))
+
+
 def _python(name: str, requirements: str, constraints: str = "") -> Path:
     def install(folder: Path) -> None:
         print(f"Installing Python packages in {folder}", file=sys.stderr)

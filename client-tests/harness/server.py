@@ -42,8 +42,10 @@ class Server:
     command = "serve"
     announces = "sc://"
 
-    def __init__(self, *flags: str, env: dict[str, str] | None = None) -> None:
-        self._command = [str(binary()), self.command, *flags]
+    def __init__(
+        self, *flags: str, env: dict[str, str] | None = None, program: Path | None = None
+    ) -> None:
+        self._command = [str(program or binary()), self.command, *flags]
         settings = ("SPARKGRES_", "AWS_")
         inherited = {k: v for k, v in os.environ.items() if not k.startswith(settings)}
         self._env = {**inherited, "SPARKGRES_LISTEN": "127.0.0.1:0", **(env or {})}

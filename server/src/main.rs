@@ -16,6 +16,7 @@ mod postgres;
 mod serial;
 mod spark;
 mod sql;
+mod threads;
 
 use std::process::ExitCode;
 

@@ -95,7 +95,7 @@ pub struct Flags {
     pub session_timeout: NonZeroU32,
 
     /// Cancel a query whose client has been disconnected for this long
-    #[arg(long, env = "SPARKGRES_REATTACH_TIMEOUT", value_name = "SECONDS", default_value = "30")]
+    #[arg(long, env = "SPARKGRES_REATTACH_TIMEOUT", value_name = "SECONDS", default_value = "300")]
     pub reattach_timeout: NonZeroU32,
 
     /// After SIGTERM, let running queries go on for this long

@@ -9,18 +9,14 @@ mod serve;
 mod worker;
 
 use std::error::Error;
-use std::time::Duration;
 
 use clap::Parser;
 use tracing::level_filters::LevelFilter;
 
 use self::flags::Flags;
-use crate::connect;
+use crate::{listener, threads};
 
 type Outcome<T = ()> = Result<T, Box<dyn Error>>;
-
-/// Tokio's own default.
-const SPARE_THREADS: usize = 512;
 
 /// A Spark Connect server that moves PostgreSQL data into and out of PySpark.
 #[derive(Parser)]
@@ -42,26 +38,16 @@ pub enum Command {
 impl Command {
     pub fn run(self) -> Outcome {
         match self {
-            Self::Serve(flags) => {
-                // Each query and each analysis may hold a thread while it waits for work on another.
-                let threads = SPARE_THREADS + 2 * flags.max_queries.get() as usize;
-                run_process(flags.log_level, threads, serve::run(*flags))
-            }
-            Self::Worker(flags) => run_process(flags.log_level, SPARE_THREADS, worker::run(flags)),
+            Self::Serve(flags) => run_process(flags.log_level, serve::run(*flags)),
+            Self::Worker(flags) => run_process(flags.log_level, worker::run(flags)),
             Self::Health(flags) => health::run(&flags),
             Self::Completions { shell } => completions::run(shell),
         }
     }
 }
 
-fn run_process(level: LevelFilter, threads: usize, work: impl Future<Output = Outcome>) -> Outcome {
+fn run_process(level: LevelFilter, work: impl Future<Output = Outcome>) -> Outcome {
     log::start(level);
-    let runtime = tokio::runtime::Builder::new_multi_thread()
-        .thread_stack_size(connect::STACK_BYTES)
-        .max_blocking_threads(threads)
-        .enable_all()
-        .build()?;
-    let outcome = runtime.block_on(work);
-    runtime.shutdown_timeout(Duration::from_secs(1));
-    outcome
+    listener::raise_file_limit();
+    threads::run(work)?
 }

@@ -144,6 +144,9 @@ impl Dialer {
             let config = ClientTlsConfig::new().domain_name(&peer.host).timeout(CONNECT_LIMIT);
             endpoint = endpoint.tls_config_with_verifier(config, verifier)?;
         }
+        // Other queries will use it, so its tasks are not left to this one's threads.
+        let network = crate::threads::network();
+        let _entered = network.enter();
         let channel = endpoint.connect_lazy();
         channels.retain(|_, (_, used)| used.elapsed() < UNUSED_LIMIT);
         channels.insert(peer.clone(), (channel.clone(), Instant::now()));

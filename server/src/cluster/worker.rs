@@ -10,7 +10,11 @@ use datafusion::error::DataFusionError;
 use datafusion_distributed::{
     DistributedExt, WorkerPlanRewriteEvent, WorkerPlanRewriteEventResponse, WorkerQueryContext,
 };
+use futures::{StreamExt, stream};
+use http_body_util::{BodyStream, StreamBody};
+use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
+use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 use tonic::body::Body;
 use tonic::codegen::http::{Request, Response};
@@ -31,6 +35,7 @@ use crate::error::Result;
 use crate::listener::Listener;
 use crate::memory::Memory;
 use crate::spark::recipe;
+use crate::threads::Threads;
 
 const HEALTH: &str = "/grpc.health.v1.Health/";
 /// A server that has frozen or vanished is noticed after twice this, and its shifts end.
@@ -44,6 +49,8 @@ pub struct Worker {
     shifts: Arc<Shifts>,
     health: HealthReporter,
     token: Option<Token>,
+    /// All queries share them, since the library gives one query's tasks to several calls.
+    threads: Threads,
 }
 
 impl Worker {
@@ -71,6 +78,7 @@ impl Worker {
             shifts,
             health: HealthReporter::new(),
             token,
+            threads: Threads::reserve(),
         })
     }
 
@@ -81,6 +89,29 @@ impl Worker {
             // A query that ends early drops a stream for each partition.
             .http2_max_pending_accept_reset_streams(Some(usize::MAX));
         listener.serve(server, self.clone()).await
+    }
+
+    /// Answers a call, and makes its response's body, off the network's threads.
+    fn compute(
+        &self,
+        call: impl Future<Output = Result<Response<Body>, Infallible>> + Send + 'static,
+    ) -> BoxFuture<Response<Body>, Infallible> {
+        let threads = self.threads.clone();
+        Box::pin(async move {
+            let (head, body) = threads.clone().run(call).await?.into_parts();
+            let (sender, frames) = mpsc::channel(1);
+            let pump = threads.run(async move {
+                let mut body = BodyStream::new(body);
+                while let Ok(room) = sender.reserve().await {
+                    let Some(frame) = body.next().await else { break };
+                    room.send(frame);
+                }
+            });
+            // The body owns the pump, so dropping it stops the work.
+            let end = stream::once(pump).flat_map(|()| stream::empty());
+            let frames = ReceiverStream::new(frames).chain(end);
+            Ok(Response::from_parts(head, Body::new(StreamBody::new(frames))))
+        })
     }
 
     pub fn is_idle(&self) -> bool {
@@ -120,9 +151,10 @@ impl Service<Request<Body>> for Worker {
             return Box::pin(std::future::ready(Ok(refusal.into_http())));
         }
         if request.uri().path() != SHIFT {
-            return self.tasks.clone().into_worker_server().call(request);
+            let mut server = self.tasks.clone().into_worker_server();
+            return self.compute(async move { server.call(request).await });
         }
         let answer = Answer(self.shifts.clone());
-        Box::pin(async move { Ok(Grpc::new(Json::default()).streaming(answer, request).await) })
+        self.compute(async move { Ok(Grpc::new(Json::default()).streaming(answer, request).await) })
     }
 }

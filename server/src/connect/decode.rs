@@ -17,10 +17,6 @@ const MAX_DECOMPRESSED_BYTES: u64 = 512 << 20;
 /// A DataFrame call or an operator takes two levels.
 const LIMITS: Limits = Limits { depth: 10_000, messages: 4_000_000 };
 
-/// The stack that a thread needs to decode, clone and drop the deepest plan, in a build without
-/// optimisation too. It is address space: only the pages that a plan touches take memory.
-pub const STACK_BYTES: usize = 512 << 20;
-
 pub fn message<M: Name + Default>(bytes: Bytes) -> Result<M> {
     nesting::check::<M>(&bytes, LIMITS).map_err(|refusal| match refusal {
         Refusal::Malformed => malformed(format!("it is not a well-formed {}", M::NAME)),

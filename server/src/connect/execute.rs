@@ -9,6 +9,7 @@ use futures::{Stream, stream};
 use prost::Message as _;
 use prost::encoding::{WireType, encode_key, encode_varint};
 use sparkgres_proto as pb;
+use sparkgres_proto::command::CommandType;
 use sparkgres_proto::execute_plan_request::request_option::RequestOption;
 use sparkgres_proto::execute_plan_response::{self as response, ResponseType};
 use sparkgres_proto::plan::OpType;
@@ -21,11 +22,12 @@ use super::operation::{Operation, Reader, invalid_cursor};
 use super::progress::Ticker;
 use super::regroup::Regrouped;
 use super::session::{Session, parse_handle};
-use super::{decode, planning, status};
+use super::{decode, status};
 use crate::error::{Class, Error, Result};
 use crate::monitor::{Activity, Query};
 use crate::plan::{Job, Rows};
 use crate::spark::types::Type;
+use crate::threads::Threads;
 
 /// Only a single huge row makes a batch this large.
 const MAX_CHUNK_BYTES: usize = 16 << 20;
@@ -127,17 +129,21 @@ struct Execution {
 
 impl Execution {
     async fn run(mut self, activity: Arc<Activity>, plan: pb::Plan) {
-        let operation = self.operation.clone();
+        let (operation, query) = (self.operation.clone(), self.query.clone());
+        if clears_models(&plan) {
+            return operation.finish(self.last_response());
+        }
+        // This task stays on the network's threads, to answer an interrupt at once.
         let work = operation.cancel.run_until_cancelled(async {
-            activity.admit(&self.query)?;
-            self.respond(plan).await
+            activity.admit(&query)?;
+            Threads::reserve().run(async move { self.respond(plan).await }).await
         });
         let last = match status::catch_panic(work).await {
             Ok(Some(Ok(last))) => Ok(last),
             Ok(Some(Err(error))) | Err(error) if !operation.cancel.is_cancelled() => Err(error),
-            _ => Err(cancellation(&self.query)),
+            _ => Err(cancellation(&query)),
         };
-        activity.end(&self.query, last.as_ref().err());
+        activity.end(&query, last.as_ref().err());
         operation.finish(last);
     }
 
@@ -147,16 +153,16 @@ impl Execution {
         let Operation { id, cancel, .. } = &*self.operation;
         let job = Job::new(self.session.state.clone(), id.to_string(), cancel.clone())?;
         self.query.job.get_or_init(|| job.clone());
+        self.operation.scope.get_or_init(|| Arc::downgrade(&job.scope));
         let ticker = &mut Ticker::new(&job, self.session.state.config());
         match plan.op_type {
             Some(OpType::Root(relation)) => {
-                let rows = self.reporting(ticker, planning::aside(job.run(relation))).await?;
+                let rows = self.reporting(ticker, job.run(relation)).await?;
                 let encoder = Encoder::new(&rows.fields, job.settings().zone);
                 self.send_rows(rows, &encoder, ticker).await?;
             }
             Some(OpType::Command(command)) => {
-                let work = planning::aside(job.command(command));
-                if let relation @ Some(_) = self.reporting(ticker, work).await? {
+                if let relation @ Some(_) = self.reporting(ticker, job.command(command)).await? {
                     let result = response::SqlCommandResult { relation };
                     self.send(Some(ResponseType::SqlCommandResult(result))).await?;
                 }
@@ -171,6 +177,10 @@ impl Execution {
             let response = pb::ExecutePlanResponse { observed_metrics, ..self.response(None) };
             self.operation.push(Message::encode(&response)?).await;
         }
+        self.last_response()
+    }
+
+    fn last_response(&mut self) -> Result<Option<Message>> {
         let complete = ResponseType::ResultComplete(response::ResultComplete {});
         let reattachable = self.operation.reattachable;
         reattachable.then(|| Message::encode(&self.response(Some(complete)))).transpose()
@@ -253,6 +263,14 @@ impl Execution {
             response_type,
         }
     }
+}
+
+/// PySpark sends this when a script ends without `stop()`. It is no query, and we keep no models.
+fn clears_models(plan: &pb::Plan) -> bool {
+    /// An `MlCommand` whose field 7, `clean_cache`, is an empty message.
+    const CLEAN_CACHE: &[u8] = b"\x3a\0";
+    let Some(OpType::Command(command)) = &plan.op_type else { return false };
+    matches!(&command.command_type, Some(CommandType::MlCommand(ml)) if ml == CLEAN_CACHE)
 }
 
 /// What the client of a cancelled query is told.

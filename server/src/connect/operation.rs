@@ -5,7 +5,7 @@
 //! The query waits while too much is unsent or unreleased.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
@@ -14,6 +14,7 @@ use uuid::Uuid;
 
 use super::grpc::Message;
 use crate::error::{Class, Error, Result};
+use crate::postgres::Scope;
 
 /// Enough to have the next response ready when the socket is.
 const MAX_UNSENT_BYTES: usize = 2 << 20;
@@ -21,12 +22,15 @@ const MAX_UNSENT_BYTES: usize = 2 << 20;
 const MAX_KEPT_BYTES: usize = 16 << 20;
 /// How long a full queue waits for its first release. Some clients never send one.
 const FIRST_RELEASE_WAIT: Duration = Duration::from_secs(2);
+/// The part of the reattach timeout for which a query may keep others waiting.
+const IN_THE_WAY_PART: u32 = 10;
 
 pub struct Operation {
     pub id: Uuid,
     pub tags: Vec<String>,
     pub reattachable: bool,
     pub cancel: CancellationToken,
+    pub scope: OnceLock<Weak<Scope>>,
     queue: watch::Sender<Queue>,
 }
 
@@ -86,7 +90,14 @@ impl Operation {
             detached_at: Some(Instant::now()),
             releases: if reattachable { Releases::NoneYet } else { Releases::NotExpected },
         });
-        Self { id, tags, reattachable, cancel: CancellationToken::new(), queue }
+        Self {
+            id,
+            tags,
+            reattachable,
+            cancel: CancellationToken::new(),
+            scope: OnceLock::new(),
+            queue,
+        }
     }
 
     pub fn next_response_id(&self) -> String {
@@ -135,6 +146,14 @@ impl Operation {
 
     pub fn detached_time(&self) -> Duration {
         self.queue.borrow().detached_at.map_or(Duration::ZERO, |since| since.elapsed())
+    }
+
+    /// Whether its client has been away for too long. That is less long if it keeps a connection
+    /// that another query waits for, as a write does, or a statement that sends no rows.
+    pub fn is_abandoned(&self, timeout: Duration) -> bool {
+        let is_in_the_way = || self.scope.get()?.upgrade().map(|scope| scope.is_in_the_way());
+        let away = self.detached_time();
+        away > timeout || away > timeout / IN_THE_WAY_PART && is_in_the_way() == Some(true)
     }
 
     /// Reads what follows a response, or everything. Any earlier reader is cut off.

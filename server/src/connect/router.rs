@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
@@ -19,13 +20,15 @@ use super::artifacts::{self, Upload};
 use super::grpc::{self, Message};
 use super::session::Session;
 use super::sessions::{Caller, Sessions};
-use super::{config, decode, execute, service, status};
+use super::{config, decode, execute, jvm, service, status};
 use crate::access::Token;
 use crate::error::{Error, Result};
 
 pub const SERVICE: &str = "spark.connect.SparkConnectService";
 const HEALTH: &str = "/grpc.health.v1.Health/";
 const FLIGHT: &str = "/arrow.flight.protocol.FlightService/";
+/// A larger request takes long enough to decode that the thread's other tasks should move on.
+const QUICK_BYTES: usize = 256 << 10;
 
 /// Answers the calls of another service on the same port, and checks their token itself.
 pub type Handler =
@@ -84,11 +87,16 @@ async fn route(sessions: &Sessions, request: Request<Body>) -> Reply {
     let (head, body) = request.into_parts();
     let path = head.uri.path();
     let mut body = grpc::requests(body);
+    let open = |caller, client_type: &Option<String>| {
+        let session = sessions.open(caller)?;
+        session.has_jvm_client.fetch_or(jvm::is_jvm(client_type.as_deref()), Ordering::Relaxed);
+        Ok::<_, Error>(session)
+    };
     let method = path.rsplit_once('/').filter(|(service, _)| service.get(1..) == Some(SERVICE));
     match method.map_or(path, |(_, method)| method) {
         "ExecutePlan" => {
             let request: pb::ExecutePlanRequest = first(&mut body).await?;
-            let session = sessions.open(caller!(request))?;
+            let session = open(caller!(request), &request.client_type)?;
             Ok(grpc::response(execute::start(session, sessions.activity.clone(), request)?))
         }
         "ReattachExecute" => {
@@ -103,33 +111,33 @@ async fn route(sessions: &Sessions, request: Request<Body>) -> Reply {
         }
         "AnalyzePlan" => {
             let request: pb::AnalyzePlanRequest = first(&mut body).await?;
-            let session = sessions.open(caller!(request))?;
+            let session = open(caller!(request), &request.client_type)?;
             let _running = sessions.activity.admit_analysis()?;
             unary(&session, service::analyze(&session, request).await)
         }
         "Config" => {
             let request: pb::ConfigRequest = first(&mut body).await?;
-            let session = sessions.open(caller!(request))?;
+            let session = open(caller!(request), &request.client_type)?;
             unary(&session, config::answer(&session, request))
         }
         "Interrupt" => {
             let request: pb::InterruptRequest = first(&mut body).await?;
-            let session = sessions.open(caller!(request))?;
+            let session = open(caller!(request), &request.client_type)?;
             unary(&session, service::interrupt(&session, &request))
         }
         "FetchErrorDetails" => {
             let request: pb::FetchErrorDetailsRequest = first(&mut body).await?;
             let session = sessions.existing(caller!(request))?;
-            unary(&session, Ok(status::details(&session, &request.error_id)))
+            unary(&session, Ok(status::details(&session, &request)))
         }
         "ArtifactStatus" => {
             let request: pb::ArtifactStatusesRequest = first(&mut body).await?;
-            let session = sessions.open(caller!(request))?;
+            let session = open(caller!(request), &request.client_type)?;
             unary(&session, Ok(artifacts::statuses(&session, request.names)))
         }
         "AddArtifacts" => {
             let request: pb::AddArtifactsRequest = first(&mut body).await?;
-            let session = sessions.open(caller!(request))?;
+            let session = open(caller!(request), &request.client_type)?;
             let mut upload = Upload::new(&session);
             upload.add(request)?;
             while let Some(bytes) = body.message().await? {
@@ -155,7 +163,10 @@ async fn route(sessions: &Sessions, request: Request<Body>) -> Reply {
 
 async fn first<M: Name + Default>(body: &mut Streaming<Bytes>) -> Result<M, Status> {
     let bytes = body.message().await?.ok_or_else(|| Error::invalid("The call has no request."))?;
-    Ok(decode::message(bytes)?)
+    Ok(match bytes.len() > QUICK_BYTES {
+        true => tokio::task::block_in_place(|| decode::message(bytes))?,
+        false => decode::message(bytes)?,
+    })
 }
 
 fn unary(session: &Session, response: Result<impl prost::Message>) -> Reply {

@@ -8,11 +8,12 @@ use sparkgres_proto::release_execute_request::Release;
 use tokio_util::sync::CancellationToken;
 use uuid::Uuid;
 
+use super::decode;
 use super::session::{Session, parse_handle};
-use super::{decode, planning};
 use crate::error::{Error, Result};
 use crate::plan::Job;
 use crate::spark::SPARK_VERSION;
+use crate::threads::Threads;
 
 pub async fn analyze(
     session: &Session,
@@ -24,12 +25,15 @@ pub async fn analyze(
             analysis::Result::SparkVersion(analysis::SparkVersion { version: SPARK_VERSION.into() })
         }
         Some(mut question) => {
-            plans(&mut question).into_iter().flatten().try_for_each(decode::decompress)?;
             let cancel = CancellationToken::new();
             let job = Job::new(session.state.clone(), Uuid::new_v4().to_string(), cancel.clone())?;
             // This future is dropped if the client goes away.
             let guard = cancel.drop_guard();
-            let result = planning::aside(job.analyze(question)).await;
+            let work = Threads::reserve().run(async move {
+                plans(&mut question).into_iter().flatten().try_for_each(decode::decompress)?;
+                job.analyze(question).await
+            });
+            let result = work.await;
             guard.disarm();
             result?
         }

@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -21,6 +22,8 @@ pub struct Session {
     /// Differs after a restart, which is how the client notices one.
     pub server_id: String,
     pub state: Arc<plan::Session>,
+    /// Whether a JVM client has used it.
+    pub has_jvm_client: AtomicBool,
     last_used: Mutex<Instant>,
     operations: Mutex<Operations>,
     errors: Mutex<VecDeque<(String, Error)>>,
@@ -59,6 +62,7 @@ impl Session {
             user,
             server_id: Uuid::new_v4().to_string(),
             state,
+            has_jvm_client: AtomicBool::new(false),
             last_used: Mutex::new(Instant::now()),
             operations: Mutex::default(),
             errors: Mutex::default(),
@@ -111,7 +115,7 @@ impl Session {
 
     pub fn abandon_detached(&self, timeout: Duration) {
         let mut operations = self.operations.lock();
-        let detached = operations.live.values().filter(|op| op.detached_time() > timeout);
+        let detached = operations.live.values().filter(|op| op.is_abandoned(timeout));
         for id in detached.map(|operation| operation.id).collect::<Vec<_>>() {
             tracing::info!(operation = %id, "operation abandoned by its client");
             operations.remove(id);

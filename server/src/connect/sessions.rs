@@ -17,6 +17,7 @@ use crate::plan::{self, Engine};
 const MAX_USER_BYTES: usize = 1024;
 /// How long after its stream has ended a client may still be reading, or about to reattach.
 const READING_TIME: Duration = Duration::from_secs(5);
+const EXPIRY_PERIOD: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy)]
 pub struct SessionLimits {
@@ -161,7 +162,7 @@ impl Sessions {
 
     /// Frees abandoned operations and idle sessions, for as long as it is polled.
     pub async fn expire_forever(self: &Arc<Self>) {
-        let period = self.limits.idle.min(self.limits.reattach) / 10;
+        let period = (self.limits.idle.min(self.limits.reattach) / 10).min(EXPIRY_PERIOD);
         loop {
             tokio::time::sleep(period).await;
             // Dropping a session drops its views' plans, which needs the stack of a worker.

@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::panic::AssertUnwindSafe;
+use std::sync::atomic::Ordering;
 
 use futures::FutureExt;
 use serde_json::json;
@@ -13,12 +14,19 @@ use sparkgres_proto::fetch_error_details_response as details;
 use tonic::{Code, Status};
 use tonic_types::{ErrorDetails, StatusExt};
 
+use super::jvm;
 use super::session::Session;
 use crate::error::{Class, Error, Result};
 
 /// Clients refuse trailers over 8 KiB. The message is sent twice, once percent-encoded and once
 /// in base64, so it and the parameters are each cut to this size.
 const MAX_TEXT_BYTES: usize = 1024;
+/// Clients try again when they find one of these anywhere in a message.
+const RETRIED: [&str; 3] = [
+    "INVALID_CURSOR.DISCONNECTED",
+    "INVALID_HANDLE.OPERATION_NOT_FOUND",
+    "INVALID_HANDLE.SESSION_NOT_FOUND",
+];
 
 impl From<Error> for Status {
     fn from(error: Error) -> Self {
@@ -30,32 +38,58 @@ pub fn with_code(code: Code, error: &Error) -> Status {
     status(code, error, None)
 }
 
-/// An error that is too long for trailers stays in the session for the client to fetch. A short
-/// one saves the client that round trip.
+/// An error that trailers cannot carry stays in the session for the client to fetch. Any other
+/// saves the client that round trip.
 pub fn report(session: &Session, error: Error) -> Status {
-    let whole = error.to_string().len().max(parameters_json(&error).len()) <= MAX_TEXT_BYTES;
+    let whole = short_message(&error) == error.to_string()
+        && parameters_json(&error).len() <= MAX_TEXT_BYTES
+        && !session.has_jvm_client.load(Ordering::Relaxed);
     let id = (!whole).then(|| session.keep_error(error.clone()));
     status(Code::Internal, &error, id)
 }
 
 /// Answers FetchErrorDetails.
-pub fn details(session: &Session, error_id: &str) -> pb::FetchErrorDetailsResponse {
-    let error = session.kept_error(error_id).map(|error| details::Error {
-        error_type_hierarchy: classes(error.class()).iter().map(|&name| name.into()).collect(),
+pub fn details(
+    session: &Session,
+    request: &pb::FetchErrorDetailsRequest,
+) -> pb::FetchErrorDetailsResponse {
+    let mut errors = Vec::new();
+    if let Some(error) = session.kept_error(&request.error_id) {
+        let own = (error.condition(), parameters(&error));
+        if !jvm::is_jvm(request.client_type.as_deref()) || error.class() == Class::Spark {
+            errors.push(detail(&error, error.class(), own));
+        } else {
+            // The client words the error itself, so our own words go along as its cause.
+            errors.extend(jvm::renderable(&error).map(|(condition, parameters)| details::Error {
+                cause_idx: Some(1),
+                ..detail(&error, error.class(), (Some(condition), parameters))
+            }));
+            errors.push(detail(&error, Class::Spark, own));
+        }
+    }
+    pb::FetchErrorDetailsResponse {
+        session_id: session.id.clone(),
+        server_side_session_id: session.server_id.clone(),
+        root_error_idx: errors.first().map(|_| 0),
+        errors,
+    }
+}
+
+fn detail(
+    error: &Error,
+    class: Class,
+    (condition, message_parameters): (Option<&str>, BTreeMap<String, String>),
+) -> details::Error {
+    details::Error {
+        error_type_hierarchy: classes(class).iter().map(|&name| name.into()).collect(),
         message: error.to_string(),
         spark_throwable: Some(details::SparkThrowable {
-            error_class: error.condition().map(Into::into),
-            message_parameters: parameters(&error),
+            error_class: condition.map(Into::into),
+            message_parameters,
             sql_state: error.sql_state().map(Into::into),
             ..Default::default()
         }),
         ..Default::default()
-    });
-    pb::FetchErrorDetailsResponse {
-        session_id: session.id.clone(),
-        server_side_session_id: session.server_id.clone(),
-        root_error_idx: error.as_ref().map(|_| 0),
-        errors: error.into_iter().collect(),
     }
 }
 
@@ -79,14 +113,21 @@ fn status(code: Code, error: &Error, error_id: Option<String>) -> Status {
     ];
     let metadata: HashMap<String, String> =
         entries.into_iter().filter_map(|(key, value)| Some((key.into(), value?))).collect();
-    let mut message = error.to_string();
-    if message.len() > MAX_TEXT_BYTES {
-        message.truncate(message.floor_char_boundary(MAX_TEXT_BYTES));
-        message.push_str("...");
-    }
     let reason = classes.first().copied().unwrap_or_default();
     let info = ErrorDetails::with_error_info(reason, "org.apache.spark", metadata);
-    Status::with_error_details(code, message, info)
+    Status::with_error_details(code, short_message(error), info)
+}
+
+/// As much of the message as trailers can carry, and as cannot pass for a call to retry.
+fn short_message(error: &Error) -> String {
+    let mut message = error.to_string();
+    let quoted = RETRIED.iter().filter(|retried| error.condition() != Some(retried));
+    let quoted = quoted.filter_map(|retried| message.find(retried));
+    let end = quoted.fold(message.floor_char_boundary(MAX_TEXT_BYTES), usize::min);
+    if end < message.len() {
+        message.replace_range(end.., "...");
+    }
+    message
 }
 
 fn parameters(error: &Error) -> BTreeMap<String, String> {

@@ -82,7 +82,15 @@ async fn schemas(
         if only.as_ref().is_some_and(|only| *only != catalog) {
             continue;
         }
-        for name in job.schemas(catalog.clone()).await? {
+        let names = match job.schemas(catalog.clone()).await {
+            // One database that is down must not hide the others.
+            Err(error) if only.is_none() && error.condition() == Some("FAILED_JDBC.CONNECTION") => {
+                tracing::warn!(catalog, %error, "a listing leaves out a database");
+                Vec::new()
+            }
+            names => names?,
+        };
+        for name in names {
             if matches(pattern, &name)? && (!SYSTEM_SCHEMAS.contains(&&*name) || is_named(&name)) {
                 found.push((catalog.clone(), name));
             }

@@ -6,11 +6,12 @@ use sparkgres_proto as pb;
 use tokio_util::sync::CancellationToken;
 use uuid::Uuid;
 
-use crate::connect::{Caller, Session, Sessions, aside, cancellation, catch_panic};
+use crate::connect::{Caller, Session, Sessions, cancellation, catch_panic};
 use crate::error::{Error, Result};
 use crate::monitor::Query;
 use crate::plan::Job;
 use crate::spark::switch::Switches;
+use crate::threads::Threads;
 
 #[derive(Clone, PartialEq)]
 pub struct Identity {
@@ -75,14 +76,15 @@ impl Client {
     /// Answers a question that reads no rows.
     pub async fn analyze<T, F>(&self, work: impl FnOnce(Job) -> F) -> Result<T>
     where
-        F: Future<Output = Result<T>>,
+        T: Send + 'static,
+        F: Future<Output = Result<T>> + Send + 'static,
     {
         let _running = self.sessions.activity.admit_analysis()?;
         let cancel = self.sessions.stopping.child_token();
         let (job, _session) = self.job(Uuid::new_v4(), &cancel)?;
         // This future is dropped if the client goes away.
         let guard = cancel.drop_guard();
-        let outcome = aside(work(job)).await;
+        let outcome = Threads::reserve().run(work(job)).await;
         guard.disarm();
         outcome
     }
@@ -91,7 +93,7 @@ impl Client {
     pub fn run<T, F, W>(&self, work: W) -> impl Future<Output = Result<T>> + use<T, F, W>
     where
         T: Send + 'static,
-        F: Future<Output = Result<T>> + Send,
+        F: Future<Output = Result<T>> + Send + 'static,
         W: FnOnce(Job, Arc<Query>) -> F + Send + 'static,
     {
         let (client, cancel) = (self.clone(), self.sessions.stopping.child_token());
@@ -103,7 +105,7 @@ impl Client {
                 activity.admit(&query)?;
                 let (job, _session) = client.job(id, &cancel)?;
                 query.job.get_or_init(|| job.clone());
-                work(job, query.clone()).await
+                Threads::reserve().run(work(job, query.clone())).await
             });
             let outcome = match catch_panic(work).await {
                 Ok(Some(Ok(value))) => Ok(value),

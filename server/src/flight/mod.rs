@@ -12,6 +12,7 @@ mod options;
 mod prepared;
 mod rows;
 mod service;
+mod stash;
 mod statement;
 mod status;
 

@@ -15,8 +15,8 @@ use tonic::Status;
 
 use super::client::Client;
 use super::rows::schema_bytes;
-use super::statement;
 use super::status::malformed;
+use super::{stash, statement};
 use crate::connect::MAX_REQUEST_BYTES;
 use crate::error::{Error, Result};
 use crate::plan::Bound;
@@ -26,9 +26,16 @@ use crate::sql::count_markers;
 pub struct Prepared {
     #[prost(string, tag = "1")]
     text: String,
+    /// [`Parameters`], or their key in the stash.
+    #[prost(bytes = "bytes", tag = "3")]
+    parameters: Bytes,
+}
+
+#[derive(Message)]
+struct Parameters {
     /// As the client sent them.
-    #[prost(message, repeated, tag = "2")]
-    parameters: Vec<FlightData>,
+    #[prost(message, repeated, tag = "1")]
+    messages: Vec<FlightData>,
 }
 
 pub async fn create(client: &Client, text: String) -> Result<ActionCreatePreparedStatementResult> {
@@ -47,7 +54,7 @@ pub async fn create(client: &Client, text: String) -> Result<ActionCreatePrepare
         schema => schema_bytes(&schema?)?,
     };
     Ok(ActionCreatePreparedStatementResult {
-        prepared_statement_handle: Prepared { text, parameters: Vec::new() }.handle(),
+        prepared_statement_handle: Prepared { text, parameters: Bytes::new() }.handle(),
         dataset_schema,
         parameter_schema: schema_bytes(&markers)?,
     })
@@ -67,8 +74,7 @@ impl Prepared {
         mut self,
         mut upload: impl Stream<Item = Result<FlightData, Status>> + Unpin,
     ) -> Result<Self> {
-        self.parameters.clear();
-        let mut bytes = 0;
+        let (mut messages, mut bytes) = (Vec::new(), 0);
         while let Some(data) =
             upload.try_next().await.map_err(|cause| malformed(cause.message()))?
         {
@@ -81,14 +87,16 @@ impl Prepared {
                 )));
             }
             if !data.data_header.is_empty() {
-                self.parameters.push(data);
+                messages.push(data);
             }
         }
+        self.parameters = stash::shrink(Parameters { messages }.encode_to_vec());
         Ok(self)
     }
 
     pub async fn bound(self) -> Result<Bound> {
-        let messages = futures::stream::iter(self.parameters.into_iter().map(Ok));
+        let parameters = Parameters::decode(stash::expand(self.parameters)?).map_err(malformed)?;
+        let messages = futures::stream::iter(parameters.messages.into_iter().map(Ok));
         let mut decoder = FlightRecordBatchStream::new_from_flight_data(messages);
         let batches: Vec<_> = (&mut decoder).try_collect().await.map_err(malformed)?;
         match decoder.schema().filter(|schema| !schema.fields().is_empty()) {

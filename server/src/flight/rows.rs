@@ -14,7 +14,7 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 
 use super::client::Client;
-use crate::connect::{Encoder, Regrouped, aside};
+use crate::connect::{Encoder, Regrouped};
 use crate::error::Result;
 use crate::plan::Job;
 use crate::spark::types::Field;
@@ -44,7 +44,7 @@ pub fn of_relation(client: &Client, relation: pb::Relation) -> Messages {
                 std::future::pending().await
             }
         };
-        let rows = aside(job.run(relation)).await?;
+        let rows = job.run(relation).await?;
         let encoder = Encoder::new(&rows.fields, job.settings().zone);
         send(heading(encoder.schema())).await;
         let mut batches = Regrouped::new(rows.batches);

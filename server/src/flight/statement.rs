@@ -10,7 +10,8 @@ use sparkgres_proto as pb;
 
 use super::client::Client;
 use super::rows::{self, Messages};
-use crate::connect::{aside, decode_message};
+use super::stash;
+use crate::connect::decode_message;
 use crate::error::Result;
 use crate::plan::{Bound, Effect};
 
@@ -21,12 +22,12 @@ pub async fn query(client: &Client, bound: Bound) -> Result<(Schema, TicketState
         Effect::Nothing => bound.relation()?,
         effect => carry_out(client, bound, effect).await?.0,
     };
-    let ticket = TicketStatementQuery { statement_handle: relation.encode_to_vec().into() };
+    let ticket = TicketStatementQuery { statement_handle: stash::shrink(relation.encode_to_vec()) };
     Ok((describe(client, relation).await?, ticket))
 }
 
 pub fn redeem(client: &Client, ticket: TicketStatementQuery) -> Result<Messages> {
-    Ok(rows::of_relation(client, decode_message(ticket.statement_handle)?))
+    Ok(rows::of_relation(client, decode_message(stash::expand(ticket.statement_handle)?)?))
 }
 
 /// Returns how many rows were written.
@@ -63,7 +64,7 @@ async fn carry_out(client: &Client, bound: Bound, effect: Effect) -> Result<(pb:
         client.keep_session()?;
     }
     let outcome = client.run(|job, _| async move {
-        let result = aside(job.carry_out(bound)).await?;
+        let result = job.carry_out(bound).await?;
         Ok((result, job.rows_written.load(Relaxed)))
     });
     outcome.await

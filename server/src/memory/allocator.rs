@@ -2,6 +2,7 @@
 //! that has fallen idle asks it to.
 #![allow(unsafe_code)]
 
+use std::iter::repeat_n;
 use std::time::Duration;
 
 const PERIOD: Duration = Duration::from_secs(3);
@@ -20,8 +21,10 @@ pub async fn trim_while(is_idle: impl Fn() -> bool) {
         tokio::time::sleep(PERIOD).await;
         if is_idle() {
             // Each worker has pages of its own. The pause leaves the next task to another.
-            for _ in 0..tokio::runtime::Handle::current().metrics().num_workers() {
-                tokio::spawn(async {
+            let runtimes = crate::threads::all();
+            let workers = runtimes.iter().flat_map(|it| repeat_n(it, it.metrics().num_workers()));
+            for runtime in workers {
+                runtime.spawn(async {
                     mi_collect(true);
                     std::thread::sleep(Duration::from_millis(1));
                 });

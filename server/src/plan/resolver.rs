@@ -107,7 +107,7 @@ impl<'a> Resolver<'a> {
     /// Waits for I/O, unless the request is cancelled first.
     pub fn wait<T, E: Into<Error>>(&self, future: impl Future<Output = Result<T, E>>) -> Result<T> {
         let future = self.job.cancel.run_until_cancelled(Box::pin(future));
-        match tokio::runtime::Handle::current().block_on(future) {
+        match tokio::runtime::Handle::current().block_on(crate::threads::sliced(future)) {
             Some(outcome) => outcome.map_err(Into::into),
             None => Err(Error::new(Class::Spark, "OPERATION_CANCELED", "Operation was canceled.")),
         }

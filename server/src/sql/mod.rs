@@ -8,6 +8,7 @@ mod call;
 mod expression;
 mod from;
 mod grouping;
+mod keywords;
 mod lexer;
 mod literal;
 mod names;
@@ -27,6 +28,7 @@ use sparkgres_proto as pb;
 use crate::error::Result;
 use crate::spark::switch::Switches;
 use crate::spark::types::Type;
+pub use keywords::KEYWORDS;
 use parser::Parser;
 pub use statement::Statement;
 

@@ -135,6 +135,7 @@ impl Login {
         }
         let retry_timeout = Duration::from_secs(600);
         builder
+            .with_http_connector(super::transport::Connector)
             .with_bucket_name(&self.bucket)
             .with_region(&self.region)
             .with_config(Key::S3Endpoint, self.endpoint.as_str().trim_end_matches('/'))

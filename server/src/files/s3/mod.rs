@@ -9,6 +9,7 @@ mod location;
 mod login;
 mod object;
 mod settings;
+mod transport;
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;

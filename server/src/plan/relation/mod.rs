@@ -4,6 +4,7 @@ mod aggregate;
 mod block;
 mod columns;
 mod join;
+mod keywords;
 mod local;
 mod missing;
 mod order;

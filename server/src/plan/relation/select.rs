@@ -198,6 +198,9 @@ impl Resolver<'_> {
         if message.function_name.eq_ignore_ascii_case("range") {
             return self.range_function(&message.arguments, Names::of(&unit));
         }
+        if message.function_name.eq_ignore_ascii_case("sql_keywords") {
+            return self.keywords(message.arguments.len());
+        }
         let call = ExprType::CallFunction(pb::CallFunction {
             function_name: message.function_name.clone(),
             arguments: message.arguments.clone(),

@@ -11,6 +11,7 @@ use tokio::net::{TcpStream, UnixStream};
 
 use super::wire::Socket;
 use crate::postgres::options::Host;
+use crate::threads::Roaming;
 
 const KEEPALIVE: Duration = Duration::from_secs(60);
 /// Loopback has no delay for a large window to cover. Behind a small one that is full, Linux joins
@@ -28,7 +29,7 @@ impl Peer {
     pub async fn connect(&self) -> io::Result<Box<dyn Socket>> {
         Ok(match self {
             Self::Tcp(address) => tuned(TcpStream::connect(address).await?)?,
-            Self::Unix(path) => Box::new(UnixStream::connect(path).await?),
+            Self::Unix(path) => Box::new(Roaming::new(UnixStream::connect(path).await?)),
         })
     }
 }
@@ -48,5 +49,5 @@ fn tuned(tcp: TcpStream) -> io::Result<Box<dyn Socket>> {
     if cfg!(target_os = "linux") && tcp.peer_addr()?.ip().is_loopback() {
         SockRef::from(&tcp).set_recv_buffer_size(NARROW_WINDOW)?;
     }
-    Ok(Box::new(tcp))
+    Ok(Box::new(Roaming::new(tcp)))
 }

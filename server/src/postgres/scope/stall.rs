@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
+use super::share::Share;
 use super::{Admitted, Scope};
 use crate::postgres::gauge::Gauge;
 
@@ -54,6 +55,15 @@ impl Flow {
 
     fn set_draining(&self, draining: bool) {
         self.draining.send_if_modified(|was| std::mem::replace(was, draining) != draining);
+    }
+}
+
+impl Scope {
+    /// Whether another query waits for a connection that this one cannot give up by draining.
+    pub fn is_in_the_way(&self) -> bool {
+        let blocks = |share: &Arc<Share>| share.database.is_wanted() && share.watch.silent.any();
+        self.admitted.try_lock().is_ok_and(|admitted| admitted.shares.iter().any(blocks))
+            || self.written.lock().upgrade().is_some_and(|written| written.0.is_wanted())
     }
 }
 

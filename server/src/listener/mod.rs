@@ -1,5 +1,7 @@
 //! A port of the server, with or without TLS.
 
+mod sockets;
+
 use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::path::Path;
@@ -17,6 +19,8 @@ use tonic::codegen::Service;
 use tonic::codegen::http::{Request, Response};
 use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
+
+pub use self::sockets::raise_file_limit;
 
 /// Probes find a client that vanished without closing its socket, after a minute of silence.
 const KEEPALIVE: Duration = Duration::from_secs(15);
@@ -82,19 +86,15 @@ impl Listener {
             .with_nodelay(Some(true))
             .with_keepalive(Some(KEEPALIVE))
             .with_keepalive_interval(Some(KEEPALIVE))
-            .with_keepalive_retries(Some(KEEPALIVE_PROBES));
-        let Some(tls) = self.tls else { return server.serve_with_incoming(service, sockets).await };
+            .with_keepalive_retries(Some(KEEPALIVE_PROBES))
+            .filter_map(sockets::admit);
+        let Some(tls) = self.tls else {
+            return server.serve_with_incoming(service, sockets.map(std::io::Result::Ok)).await;
+        };
         // Handshakes overlap, so that a silent peer holds up nobody.
         let handshakes = sockets.map(|socket| {
-            let handshake = socket.map(|socket| tls.accept(socket));
-            async move {
-                match handshake {
-                    Ok(going) => {
-                        tokio::time::timeout(HANDSHAKE_LIMIT, going).await.ok()?.ok().map(Ok)
-                    }
-                    Err(error) => Some(Err(error)),
-                }
-            }
+            let handshake = tokio::time::timeout(HANDSHAKE_LIMIT, tls.accept(socket));
+            async { handshake.await.ok()?.ok().map(std::io::Result::Ok) }
         });
         let secured = handshakes.buffer_unordered(usize::MAX).filter_map(std::future::ready);
         server.serve_with_incoming(service, secured).await

@@ -1,0 +1,21 @@
+//! `sql_keywords()`
+
+use crate::error::{Error, Result};
+use crate::plan::frame::Frame;
+use crate::plan::resolver::Resolver;
+use crate::spark::types::{Field, Type};
+use crate::spark::value::Value;
+use crate::sql::KEYWORDS;
+
+impl Resolver<'_> {
+    pub(super) fn keywords(&self, arguments: usize) -> Result<Frame> {
+        if arguments > 0 {
+            let message = "`sql_keywords` takes no arguments.";
+            return Err(Error::analysis("WRONG_NUM_ARGS.WITHOUT_SUGGESTION", message));
+        }
+        let fields = [("keyword", Type::String), ("reserved", Type::Boolean)];
+        let row = |word: &str| vec![Value::Str(word.into()), Value::Bool(false)];
+        let rows: Vec<_> = KEYWORDS.split(' ').map(row).collect();
+        self.rows(fields.map(|(name, ty)| Field::new(name, ty, true)).into(), &rows)
+    }
+}
