@@ -69,6 +69,14 @@ def test_a_setting_that_is_not_built_fails_only_what_it_could_change(spark, sett
     assert spark.sql(changed).collect() == before[0]
 
 
+def test_a_view_that_a_setting_would_cut_short_is_refused(spark):
+    spark.conf.set("spark.sql.legacy.parseQueryWithoutEof", "true")
+    create = "CREATE TEMPORARY VIEW v AS SELECT 5 {} UNION SELECT 6"
+    assert_refused(lambda: spark.sql(create.format("")), "parseQueryWithoutEof")
+    spark.sql(create.format("FROM range(1)"))
+    assert spark.table("v").count() == 2
+
+
 def test_a_charset_of_java_is_refused_by_name(spark):
     spark.conf.set("spark.sql.legacy.javaCharsets", "true")
     assert_refused(spark.sql("SELECT encode('a', 'Shift_JIS')").collect, "javaCharsets")

@@ -34,6 +34,7 @@ switches! {
     NoVariables: "variable.substitute" = "true",
     RawStrings: "parser.escapedStringLiterals" = "false",
     RegexColumns: "parser.quotedRegexColumnNames" = "false",
+    ShortenedViews: "legacy.parseQueryWithoutEof" = "false",
     SetOperatorsInOrder: "legacy.setopsPrecedence.enabled" = "false",
 
     // Relations

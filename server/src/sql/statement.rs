@@ -11,6 +11,7 @@ use super::lexer::Kind;
 use super::nodes::{boxed, named_table, read, relation};
 use super::parser::Parser;
 use crate::error::{Error, Result};
+use crate::spark::switch::Switch;
 
 /// Holds the options of a data source, which may be secret, and so has no `Debug`.
 pub enum Statement {
@@ -211,9 +212,27 @@ impl Parser<'_> {
             }
             self.clause("COMMENT", Self::string)?;
             self.expect("AS")?;
-            self.root_query()?
+            let start = self.position;
+            let query = self.root_query()?;
+            self.check_view_text(start)?;
+            query
         };
         Ok(Some(Statement::CreateView { name, columns, query, global, replace }))
+    }
+
+    /// A legacy setting has Spark take a set operator that ends a select list for an alias, and drop
+    /// the rest of the view.
+    fn check_view_text(&self, start: usize) -> Result<()> {
+        let mut in_select_list = false;
+        let outermost = std::iter::successors(Some(start), |at| Some(self.after(*at)));
+        for token in outermost.take_while(|at| *at < self.position).map(|at| self.token(at)) {
+            if in_select_list && token.is_any(&["UNION", "EXCEPT", "MINUS", "INTERSECT"]) {
+                let what = "a view with a set operator after a SELECT that has no FROM";
+                return self.switches.refuse(Switch::ShortenedViews, what);
+            }
+            in_select_list = token.is("SELECT") || (in_select_list && !token.is("FROM"));
+        }
+        Ok(())
     }
 
     /// `[(fields)] USING format [OPTIONS (...)]`.
