@@ -39,3 +39,23 @@ def test_the_distinct_estimate_is_within_its_error_at_every_size(spark):
     sizes = [100, 1000, 1400, 1800, 2400, 5000]
     estimates = [F.approx_count_distinct(F.col("id") % size) for size in sizes]
     assert list(spark.range(5000).select(estimates).first()) == pytest.approx(sizes, rel=0.15)
+
+
+def test_an_identifier_can_be_joined_from_strings_and_parameters(spark):
+    query = "SELECT IDENTIFIER('price_' || :year) FROM VALUES (1, 2) t(price_2023, price_2024)"
+    assert spark.sql(query, args={"year": "2024"}).first().asDict() == {"price_2024": 2}
+
+
+@pytest.mark.parametrize(
+    ("ty", "text", "value"),
+    [
+        ("BOOLEAN", "0", False), ("BOOLEAN", "TRUE", True), ("BOOLEAN", "yes", None),
+        ("TINYINT", "+12", 12), ("TINYINT", "300", None), ("BIGINT", "2.5", None),
+        ("FLOAT", "1e2", 100), ("DOUBLE", "1,000.5", 1000.5), ("DOUBLE", "12kg", None),
+        ("DECIMAL(3,1)", "2.50", 2.5), ("DECIMAL(3,1)", "100", None),
+    ],
+)  # fmt: skip
+def test_xml_text_is_a_value_of_its_type_or_malformed(spark, ty, text, value):
+    query = f"SELECT from_xml('<r><v>{text}</v></r>', 'v {ty}, _corrupt_record STRING')"
+    record = spark.sql(query).first()[0]
+    assert (record.v, record._corrupt_record is None) == (value, value is not None)

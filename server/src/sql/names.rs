@@ -77,25 +77,31 @@ impl Parser<'_> {
     /// Stops ahead of a closing `.*`.
     pub fn dotted_name(&mut self) -> Result<Vec<String>> {
         if self.eat("IDENTIFIER (") {
-            let text = match self.expression()?.expr_type {
-                Some(ExprType::Literal(Literal {
-                    literal_type: Some(LiteralType::String(text)),
-                    ..
-                })) => Some(text),
-                Some(ExprType::Parameter(Parameter { key: Some(key) })) => self
-                    .strings
-                    .iter()
-                    .find(|(known, _)| *known == key)
-                    .map(|(_, text)| text.clone()),
-                _ => None,
-            };
-            let text = text.ok_or_else(|| {
-                Error::unsupported("IDENTIFIER() of anything but a string literal or parameter")
+            let argument = self.expression()?;
+            let text = self.known_string(&argument).ok_or_else(|| {
+                Error::unsupported("IDENTIFIER() of anything but strings, parameters and `||`")
             })?;
             self.expect(")")?;
             return Parser::whole(&text, Parser::name_parts);
         }
         self.name_parts()
+    }
+
+    /// The value of a string that is known before the query is resolved.
+    #[recursive::recursive]
+    fn known_string(&self, expression: &sparkgres_proto::Expression) -> Option<String> {
+        match expression.expr_type.as_ref()? {
+            ExprType::Literal(Literal {
+                literal_type: Some(LiteralType::String(text)), ..
+            }) => Some(text.clone()),
+            ExprType::Parameter(Parameter { key: Some(key) }) => {
+                self.strings.iter().find(|(known, _)| known == key).map(|(_, text)| text.clone())
+            }
+            ExprType::UnresolvedFunction(call) if call.function_name == "concat" => {
+                call.arguments.iter().map(|part| self.known_string(part)).collect()
+            }
+            _ => None,
+        }
     }
 
     fn name_parts(&mut self) -> Result<Vec<String>> {

@@ -18,8 +18,7 @@ Where they differ from Spark's:
   prefix, a variable, the `namespace` axis, `id`, `lang` or `namespace-uri`. A CDATA section is one
   text node with the text around it.
 - `from_xml` takes no `rowValidationXSDPath`, and no array directly inside an array or a map. A float
-  with text after it, such as `12kg`, is malformed. `to_xml` writes a date or time in an attribute as
-  it does in an element, where Spark writes its count of days or microseconds.
+  with text after it, such as `12kg`, is malformed.
 - Sketches have Apache DataSketches' binary forms, so Spark reads ours and we read Spark's. The
   bytes need not be equal, a Theta sketch's `lgNomEntries` is at least 5, and
   `kll_sketch_to_string` words its summary differently.

@@ -9,7 +9,7 @@ use crate::spark::value::Value;
 
 impl Dialect {
     /// The record's cells, and why it is malformed if it is. As in Spark, it then keeps the
-    /// children that precede the bad one.
+    /// children that precede a bad child, and nothing beside a bad attribute or text.
     pub fn read(&self, text: &str, fields: &[Field]) -> (Vec<Value>, Option<Fault>) {
         let mut cells = vec![Value::Null; fields.len()];
         let fault = self.parse(text).and_then(|root| {
@@ -48,7 +48,9 @@ impl Dialect {
                 ty => (ty, false),
             };
             let value = match (part, ty) {
-                (Node::Text(text), _) => self.scalar(text, ty)?,
+                (Node::Text(text), _) => {
+                    self.scalar(text, ty).inspect_err(|_| cells.fill(Value::Null))?
+                }
                 (Node::Element(child), Type::Struct(own)) => {
                     let mut cells = self.attribute_cells(child, own)?;
                     self.fill(child, own, &mut cells)?;

@@ -90,7 +90,12 @@ impl Printer {
             (Some(name), ..) if self.is_shown(value) => {
                 self.check_name(name)?;
                 content.attributes += &format!(" {name}=\"");
-                escape(&self.text(value, ty)?, true, &mut content.attributes)?;
+                // As in Spark, a date or time in an attribute is its count of days or microseconds.
+                let text = match value {
+                    Value::Int(number) => number.to_string(),
+                    _ => self.text(value, ty)?,
+                };
+                escape(&text, true, &mut content.attributes)?;
                 content.attributes.push('"');
                 Ok(())
             }

@@ -56,9 +56,7 @@ fn current_time(call: &mut Call) -> Result<Typed> {
 
 fn to_time(call: &mut Call) -> Result<Typed> {
     let tolerant = call.name == "try_to_time";
-    if tolerant {
-        super::require(call, 0, "\"STRING\"", |ty| *ty == Type::String)?;
-    }
+    super::require(call, 0, "\"STRING\"", |ty| *ty == Type::String)?;
     let pattern = Argument::new(call.expect(&[Type::String])?, 1, Pattern::for_parsing);
     if tolerant {
         let inner = call.named_as("to_time").column_name();
