@@ -160,7 +160,7 @@ def test_a_cache_spills_and_keeps_its_rows(small, tight, spilled, level):
     for _ in range(2):
         assert np.array_equal(df.toArrow()["id"].to_numpy(), np.arange(2_000_000))
     held = Monitor(small).metric("memory_bytes")
-    assert (held > 0) == level.useMemory
+    assert (held > 4096) == level.useMemory, "on disk, only its plan counts"
     assert held <= 8 << 20
     assert spill_files(small)
     df.unpersist()

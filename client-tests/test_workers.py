@@ -212,6 +212,13 @@ def test_workers_spill_what_exceeds_their_memory(start):
     cluster.assert_all_worked()
 
 
+def test_workers_spill_a_shuffle(start):
+    cluster = start(worker=("--memory-limit", "32M"))
+    texts = cluster.read().select(F.concat(F.repeat("pad", 4), "id").alias("text"))
+    assert texts.union(texts).distinct().count() == ROWS
+    cluster.assert_all_worked()
+
+
 def test_a_table_is_overwritten_from_itself(start, pg, target):
     cluster = start()
     target.write(cluster.read().select((F.col("id") + 1).alias("id")), "overwrite")

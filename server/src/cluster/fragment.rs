@@ -14,13 +14,15 @@ use datafusion::execution::{SendableRecordBatchStream, SessionStateBuilder, Task
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 use datafusion_distributed::{
     DesiredTaskCountEvent, DesiredTaskCountEventResponse as TaskCount, DistributedConfig,
-    DistributedExec, DistributedExt, NetworkCoalesceExec, SessionStateBuilderExt, WorkerResolver,
+    DistributedExec, DistributedExt, NetworkBoundaryExt, NetworkCoalesceExec,
+    SessionStateBuilderExt, WorkerResolver,
 };
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryFutureExt, TryStreamExt};
@@ -140,7 +142,15 @@ impl Fragment {
             let whole = NetworkCoalesceExec::try_new(plan, 1, 1)?;
             plan = Arc::new(DistributedExec::new(Arc::new(whole)));
         }
-        memory::bound(plan, self.memory_limit)?.execute(0, state.task_ctx())
+        // The library looks for its own shuffle at the top of each stage.
+        let plan = memory::bound(plan, self.memory_limit)?.transform_up(|node| {
+            if !node.is_network_boundary() {
+                return Ok(Transformed::no(node));
+            }
+            let stages = node.children().into_iter().map(memory::unbound).cloned().collect();
+            replace_children_if_necessary(node, stages).map(Transformed::yes)
+        });
+        plan?.data.execute(0, state.task_ctx())
     }
 }
 

@@ -54,7 +54,7 @@ impl Spread<'_> {
             return Ok(self.fragment(plan.clone()));
         }
         // A shuffle does not care which partition a row comes from.
-        let is_shuffle = shuffle_keys(plan).is_some();
+        let is_shuffle = shuffle_keys(memory::unbound(plan)).is_some();
         let children = plan.children().into_iter().map(|child| {
             match is_shuffle && partitions(&**child) > 1 && self.can_send(child) {
                 true => Ok(self.fragment(Arc::new(CoalescePartitionsExec::new(child.clone())))),

@@ -41,9 +41,10 @@ impl Task {
         let task = |plan: &Plan| {
             Arc::new(Self { plan: plan.clone(), ended: self.ended.clone(), ..*self }) as Plan
         };
-        if plan.is::<RepartitionExec>() || plan.is::<BroadcastExec>() {
-            let children = plan.children().into_iter().map(task).collect();
-            return replace_children_if_necessary(plan, children);
+        let top = memory::unbound(&plan);
+        if top.is::<RepartitionExec>() || top.is::<BroadcastExec>() {
+            let children = top.children().into_iter().map(task).collect();
+            return replace_children_if_necessary(top.clone(), children);
         }
         Ok(task(&plan))
     }

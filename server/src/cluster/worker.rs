@@ -5,8 +5,6 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use datafusion::common::config::ConfigOptions;
-use datafusion::error::DataFusionError;
 use datafusion_distributed::{
     DistributedExt, WorkerPlanRewriteEvent, WorkerPlanRewriteEventResponse, WorkerQueryContext,
 };
@@ -56,9 +54,7 @@ pub struct Worker {
 impl Worker {
     pub fn new(memory: &Memory, dialer: Arc<Dialer>, token: Option<Token>) -> Result<Self> {
         recipe::remember_from_now_on();
-        let (shifts, mut options) = (Arc::<Shifts>::default(), ConfigOptions::new());
-        let runtime = memory.runtime(&mut options)?;
-        let (limit, reserved) = (memory.limit, options.execution.sort_spill_reservation_bytes);
+        let (shifts, runtime, limit) = (Arc::<Shifts>::default(), memory.runtime()?, memory.limit);
         let prepare = move |event: WorkerPlanRewriteEvent| {
             let task = event.plan.downcast_ref::<Task>().ok_or_else(unreadable)?;
             task.prepared(limit).map(WorkerPlanRewriteEventResponse::new)
@@ -66,11 +62,11 @@ impl Worker {
         let (known, links) = (shifts.clone(), Links { dialer, shift: 0 });
         let session = move |WorkerQueryContext { mut builder, .. }| {
             let config = builder.config().get_or_insert_default();
-            config.options_mut().execution.sort_spill_reservation_bytes = reserved;
+            let configured = crate::memory::spill_batches_singly(config.options_mut());
             config.set_distributed_user_codec(Tasks(Some(known.clone())));
             config.set_distributed_channel_resolver(links.clone());
             config.set_distributed_worker_plan_rewrite_handler(prepare);
-            std::future::ready(Ok::<_, DataFusionError>(builder.build()))
+            std::future::ready(configured.map(|()| builder.build()))
         };
         let tasks = datafusion_distributed::Worker::from_session_builder(session);
         Ok(Self {

@@ -1,40 +1,66 @@
 //! Keeps queries within `--memory-limit`.
 //!
-//! A quarter of the limit is for what sessions keep: cached rows and uploads. The rest is the
-//! [`pool`] of running operators. DataFusion's sorts and aggregates spill by themselves when the
-//! pool refuses them, and [`join`] teaches its joins to. What does not fit goes to [`spill`].
+//! A quarter of the limit is for what sessions keep: cached rows, uploads and views. The rest is the
+//! [`pool`] of running operators. [`bound`] puts steps that spill in place of DataFusion's: a
+//! [`join`], [`sort`], [`window`] or [`exchange`]. Its groupings spill by themselves, once their
+//! batches [`fit`]. What the pool refuses goes to [`spill`].
 
 mod allocator;
+mod exchange;
+mod files;
+mod fit;
+mod given;
 mod join;
 mod pool;
 mod sort;
 mod spill;
+mod step;
+mod window;
 
 use std::path::Path;
 use std::sync::Arc;
 
-use datafusion::common::config::ConfigOptions;
+use arrow::array::RecordBatch;
+use datafusion::common::config::{ConfigNonZeroUsize, ConfigOptions};
 use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::execution::disk_manager::DiskManagerBuilder;
 use datafusion::execution::memory_pool::{
-    GreedyMemoryPool, MemoryConsumer, MemoryPool, MemoryReservation,
+    GreedyMemoryPool, MemoryConsumer, MemoryPool, MemoryReservation, human_readable_size,
 };
 use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::sorts::sort::SortExec;
+use futures::StreamExt;
+use futures::stream::BoxStream;
 
 pub use self::allocator::trim_while;
 use self::pool::Pool;
-pub use self::spill::{Extent, Replay, SpillFile, Stored, size_of_rows};
+pub use self::spill::{Extent, Replay, SpillFile, Store, Stored, compact, size_of_rows};
+pub use self::step::bounded;
+pub use self::window::Boundaries;
 use crate::batch;
-use crate::error::Result;
+use crate::error::{Class, Error, Result};
+
+type Plan = Arc<dyn ExecutionPlan>;
+type Batches = BoxStream<'static, datafusion::error::Result<RecordBatch>>;
 
 /// More sorted runs than this are merged in several passes, so that one merge leaves room for others.
 const MERGED_AT_ONCE: usize = 16;
+
+/// About what even the smallest plan takes once it is decoded.
+const BYTES_PER_PLAN: usize = 2 << 10;
+
+/// A plan is counted until this is dropped.
+pub struct KeptPlan {
+    _claims: [MemoryReservation; 2],
+}
 
 pub struct Memory {
     pub limit: usize,
     working: Arc<Pool>,
     kept: Arc<dyn MemoryPool>,
+    /// Counts a part of `kept` again: what cannot go to disk.
+    definitions: Arc<dyn MemoryPool>,
 }
 
 impl Memory {
@@ -42,7 +68,8 @@ impl Memory {
         batch::fit_to(limit);
         let kept = limit / 4;
         let working = Arc::new(Pool::new(limit - kept));
-        Self { limit, working, kept: Arc::new(GreedyMemoryPool::new(kept)) }
+        let pool = || Arc::new(GreedyMemoryPool::new(kept));
+        Self { limit, working, kept: pool(), definitions: pool() }
     }
 
     /// Half of the machine's memory, or of the container's. The limit does not count rows in
@@ -62,17 +89,30 @@ impl Memory {
         container.chain(machine).min().unwrap_or(8 << 30) / 2
     }
 
-    pub fn runtime(&self, options: &mut ConfigOptions) -> Result<Arc<RuntimeEnv>> {
-        // Each partition of a sort sets this much aside before it has seen a row.
-        let execution = &mut options.execution;
-        let share = self.limit / 64 / execution.target_partitions.max(1);
-        execution.sort_spill_reservation_bytes = execution.sort_spill_reservation_bytes.min(share);
-        let builder = RuntimeEnvBuilder::new()
-            .with_memory_pool(self.working.clone())
-            .with_temp_file_path(tempfile::env::temp_dir())
-            .with_max_temp_directory_size(u64::MAX)
+    pub fn runtime(&self) -> Result<Arc<RuntimeEnv>> {
+        let disk = DiskManagerBuilder::default()
+            .with_temp_file_factory(Arc::new(files::Files))
             .with_max_spill_merge_fan_in(MERGED_AT_ONCE);
-        Ok(builder.build_arc()?)
+        let builder = RuntimeEnvBuilder::new().with_memory_pool(self.working.clone());
+        Ok(builder.with_disk_manager_builder(disk).build_arc()?)
+    }
+
+    /// Counts the plan of a view or a cached frame, with the rows that are written into it. Rows
+    /// that are cached later make way for it.
+    pub fn keep_plan(&self, plan: &impl prost::Message) -> Result<KeptPlan> {
+        let bytes = BYTES_PER_PLAN + plan.encoded_len();
+        let claims = [MemoryConsumer::new("plans").register(&self.definitions), self.keep()];
+        if claims[0].try_grow(bytes).is_err() {
+            let [bytes, most] = [bytes, self.limit / 4].map(human_readable_size);
+            let message = format!(
+                "There is no room for a plan of {bytes}: those of temporary views and cached \
+                 DataFrames may take {most}, with their createDataFrame input. Drop or unpersist \
+                 some, or raise the server's --memory-limit."
+            );
+            return Err(Error::new(Class::Spark, "UNABLE_TO_ACQUIRE_MEMORY", message));
+        }
+        claims[1].grow(bytes);
+        Ok(KeptPlan { _claims: claims })
     }
 
     /// An empty claim on the memory for cached rows and uploads.
@@ -90,15 +130,32 @@ impl Memory {
     }
 }
 
+/// Keeps a `RepartitionExec` that [`bound`] cannot replace from deadlocking: the one with which a
+/// worker's task ends. Its reader waits on the oldest file that is unfinished, though the batch that
+/// it needs may be in another. With a file for each batch, none stays unfinished.
+pub fn spill_batches_singly(options: &mut ConfigOptions) -> datafusion::error::Result<()> {
+    options.execution.max_spill_file_size_bytes = ConfigNonZeroUsize::try_new(1)?;
+    Ok(())
+}
+
+/// The same batches. The memory is given back as soon as they end.
+fn holding(batches: Batches, memory: MemoryReservation) -> Batches {
+    let next = |(mut batches, memory): (Batches, MemoryReservation)| async move {
+        Some((batches.next().await?, (batches, memory)))
+    };
+    futures::stream::unfold((batches, memory), next).fuse().boxed()
+}
+
 /// Rewrites a finished plan so that it can run within this limit.
 pub fn bound(
     plan: Arc<dyn ExecutionPlan>,
     limit: usize,
 ) -> datafusion::error::Result<Arc<dyn ExecutionPlan>> {
     let bounded = plan.transform_up(|node| {
+        let node = sort::as_one_partition(&node).unwrap_or(node);
         Ok(Transformed::yes(match node.downcast_ref::<SortExec>() {
             Some(sort) => sort::spilling(sort, limit),
-            None => batch::sized(join::spilling(node)),
+            None => batch::sized(join::spilling(bounded(node))),
         }))
     });
     Ok(bounded?.data)
@@ -106,6 +163,6 @@ pub fn bound(
 
 /// DataFusion's own node in place of one that [`bound`] has added.
 pub fn unbound(node: &Arc<dyn ExecutionPlan>) -> &Arc<dyn ExecutionPlan> {
-    let node = sort::wrapped(node).unwrap_or(node);
+    let node = step::wrapped(node).unwrap_or(node);
     join::wrapped(node).or(batch::wrapped(node)).unwrap_or(node)
 }

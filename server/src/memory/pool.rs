@@ -4,16 +4,39 @@
 //! The last third is thus left for operators that cannot spill, and for small queries.
 
 use std::fmt;
+use std::sync::LazyLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use datafusion::error::{DataFusionError, Result};
+use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::{
     MemoryLimit, MemoryPool, MemoryReservation, human_readable_size,
 };
 
-/// An operator with less than this part of the pool is small: spilling it would free little.
-const SMALL_PART: usize = 64;
+/// For each core, the pool has room for this many small operators. Spilling one would free little.
+const SMALL_PER_CORE: usize = 16;
+/// A small operator holds this many batches: enough to merge what it has spilled.
+const BATCHES_IF_SMALL: usize = 12;
+
+pub fn cores() -> usize {
+    static CORES: LazyLock<usize> =
+        LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from).max(2));
+    *CORES
+}
+
+fn small(pool_size: usize) -> usize {
+    pool_size / SMALL_PER_CORE / cores()
+}
+
+/// The size of the batches that a step which spills should work in.
+pub fn batch_bytes(context: &TaskContext) -> usize {
+    let size = match context.memory_pool().memory_limit() {
+        MemoryLimit::Finite(size) => size,
+        _ => usize::MAX,
+    };
+    (small(size) / BATCHES_IF_SMALL).clamp(16 << 10, 16 << 20)
+}
 
 #[derive(Debug)]
 pub struct Pool {
@@ -47,8 +70,14 @@ impl MemoryPool for Pool {
 
     fn try_grow(&self, reservation: &MemoryReservation, additional: usize) -> Result<()> {
         let (held, consumer) = (reservation.size(), reservation.consumer());
-        let is_large = held > 0 && held.saturating_add(additional) > self.size / SMALL_PART;
-        let ceiling = if is_large && consumer.can_spill() { self.size / 3 * 2 } else { self.size };
+        let is_large = held > 0 && held.saturating_add(additional) > small(self.size);
+        let ceiling = match is_large && consumer.can_spill() {
+            // The first half of a grouping passes its groups on when it is refused, which costs
+            // little. They are no longer counted while they leave, so it must not gather many.
+            true if consumer.name().starts_with("PartialHashAggregate") => self.size / 3,
+            true => self.size / 3 * 2,
+            false => self.size,
+        };
         let grown = |used: usize| used.checked_add(additional).filter(|all| *all <= ceiling);
         if additional == 0 || self.used.fetch_update(Relaxed, Relaxed, grown).is_ok() {
             return Ok(());

@@ -1,94 +1,162 @@
-//! Fits DataFusion's sorts to the memory limit.
+//! Sorts that spill, however wide their rows.
+//!
+//! Rows are held while the pool grants memory, and DataFusion sorts them. If there are more, each
+//! such run goes to disk in batches of a bounded size, and the runs are merged.
 
-use std::fmt;
 use std::sync::Arc;
 
-use arrow::array::{RecordBatch, UInt64Array};
-use arrow::compute::take_record_batch;
-use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use arrow::array::RecordBatch;
+use datafusion::common::utils::memory::get_record_batch_memory_size;
 use datafusion::error::Result;
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_expr::PhysicalExpr;
-use datafusion::physical_plan::aggregates::AggregateExec;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::limit::LocalLimitExec;
+use datafusion::physical_plan::metrics::{BaselineMetrics, ExecutionPlanMetricsSet};
 use datafusion::physical_plan::sorts::sort::SortExec;
-use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
-use futures::StreamExt;
+use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
+use datafusion::physical_plan::sorts::streaming_merge::StreamingMergeBuilder;
+use futures::{StreamExt, TryFutureExt, TryStreamExt, stream};
 
-use super::size_of_rows;
+use super::fit::{batch_rows, uncounted};
+use super::given::over;
+use super::pool::{batch_bytes, cores};
+use super::{
+    Batches, MERGED_AT_ONCE, Plan, Replay, SpillFile, Stored, bounded, compact, size_of_rows,
+    unbound,
+};
 
 /// A guess, by which a sort with a limit is judged too large to keep in memory.
 const BYTES_PER_ROW: usize = 8 << 10;
+/// A merge holds two batches of each run, and the keys of one.
+const BATCHES_PER_RUN: usize = 3;
+const MANY_PARTITIONS: usize = 64;
 
-pub fn spilling(sort: &SortExec, memory_limit: usize) -> Arc<dyn ExecutionPlan> {
+pub fn spilling(sort: &SortExec, memory_limit: usize) -> Plan {
     // With a limit a sort keeps only the best rows, which is quicker but cannot spill.
-    if sort.fetch().is_some_and(|rows| rows <= memory_limit / BYTES_PER_ROW) {
-        return Arc::new(sort.clone());
-    }
-    let input = match sort.input().exists(|below| Ok(below.is::<AggregateExec>())) {
-        Ok(true) => Arc::new(Compact(sort.input().clone())),
-        _ => sort.input().clone(),
+    let Some(rows) = sort.fetch().filter(|rows| *rows > memory_limit / BYTES_PER_ROW) else {
+        return bounded(Arc::new(sort.clone()));
     };
-    let whole = SortExec::new(sort.expr().clone(), input);
+    let whole = SortExec::new(sort.expr().clone(), sort.input().clone());
     let whole = Arc::new(whole.with_preserve_partitioning(sort.preserve_partitioning()));
-    match sort.fetch() {
-        Some(rows) => Arc::new(LocalLimitExec::new(whole, rows)),
-        None => whole,
+    Arc::new(LocalLimitExec::new(bounded(whole), rows))
+}
+
+/// A merge of very many sorts, as one sort. Each would hold its own batches and its own file.
+pub fn as_one_partition(node: &Plan) -> Option<Plan> {
+    let merge = node.downcast_ref::<SortPreservingMergeExec>()?;
+    let sort = unbound(merge.input()).downcast_ref::<SortExec>()?;
+    let partitions = sort.properties().partitioning.partition_count();
+    if partitions <= MANY_PARTITIONS.max(2 * cores()) || merge.fetch().or(sort.fetch()).is_some() {
+        return None;
+    }
+    let all = Arc::new(CoalescePartitionsExec::new(sort.input().clone()));
+    Some(Arc::new(SortExec::new(sort.expr().clone(), all)))
+}
+
+pub fn run(sort: &SortExec, part: usize, context: Arc<TaskContext>) -> Result<Batches> {
+    let input = sort.input().execute(part, context.clone())?;
+    let memory = MemoryConsumer::new("A sort").with_can_spill(true).register(context.memory_pool());
+    let sorter = Sorter { step: sort.clone(), part, context, memory };
+    Ok(sorter.sort(input).try_flatten_stream().boxed())
+}
+
+struct Sorter {
+    step: SortExec,
+    part: usize,
+    context: Arc<TaskContext>,
+    memory: MemoryReservation,
+}
+
+/// Sorted rows on disk.
+type Run = Arc<[Stored]>;
+
+impl Sorter {
+    async fn sort(self, mut input: SendableRecordBatchStream) -> Result<Batches> {
+        let (mut held, mut runs, mut file) = (Vec::new(), Vec::new(), SpillFile::default());
+        while let Some(batch) = input.try_next().await? {
+            let batch = compact(batch)?;
+            // Sorting takes as much again: for a copy, or for the keys in a comparable form.
+            let bytes = get_record_batch_memory_size(&batch) + size_of_rows(&batch);
+            let mut fits = self.reserve(bytes);
+            if !fits && !held.is_empty() {
+                runs.push(write(self.in_memory(std::mem::take(&mut held))?, &mut file).await?);
+                self.memory.free();
+                fits = self.reserve(bytes);
+            }
+            if fits {
+                held.push(batch);
+            } else {
+                runs.push(write(self.in_memory(vec![batch])?, &mut file).await?);
+            }
+        }
+        drop(input);
+        let mut sorted = self.in_memory(held)?;
+        if !runs.is_empty() {
+            runs.push(write(sorted, &mut file).await?);
+            drop(file);
+            sorted = self.merge_all(runs).await?;
+        }
+        Ok(super::holding(sorted, self.memory))
+    }
+
+    /// The pool would give all its room to a step that has nothing yet, and so nothing to spill.
+    fn reserve(&self, bytes: usize) -> bool {
+        self.memory.resize(self.memory.size().max(1));
+        self.memory.try_grow(bytes).is_ok()
+    }
+
+    fn in_memory(&self, batches: Vec<RecordBatch>) -> Result<Batches> {
+        let rows = batches.iter().map(RecordBatch::num_rows).sum();
+        let rows = batch_rows(rows, batches.iter().map(size_of_rows).sum(), &self.context);
+        let batches = stream::iter(batches.into_iter().map(Ok)).boxed();
+        let step = over(Arc::new(self.step.clone()), [(self.part, batches)])?;
+        Ok(step.execute(self.part, uncounted(&self.context, rows))?.boxed())
+    }
+
+    async fn merge_all(&self, mut runs: Vec<Run>) -> Result<Batches> {
+        loop {
+            let largest = runs.iter().flat_map(|run| run.iter()).map(Stored::bytes).max();
+            let largest = largest.unwrap_or(0).max(1);
+            let at_once = MERGED_AT_ONCE * batch_bytes(&self.context) / largest;
+            let at_once = at_once.clamp(2, MERGED_AT_ONCE);
+            self.memory.resize(at_once.min(runs.len()) * BATCHES_PER_RUN * largest);
+            if runs.len() <= at_once {
+                return self.merge(&runs);
+            }
+            let (mut merged, mut file) = (Vec::new(), SpillFile::default());
+            for some in runs.chunks(at_once) {
+                merged.push(write(self.merge(some)?, &mut file).await?);
+            }
+            runs = merged;
+        }
+    }
+
+    fn merge(&self, runs: &[Run]) -> Result<Batches> {
+        let fitting = |run: &Run| {
+            let (rows, bytes) = (run.iter().map(Stored::rows), run.iter().map(Stored::bytes));
+            batch_rows(rows.sum(), bytes.sum(), &self.context)
+        };
+        let (rows, schema) = (runs.iter().map(fitting).min().unwrap_or(1), self.step.schema());
+        let replay = |run: &Run| Replay { schema: schema.clone(), batches: run.clone() }.stream();
+        let context = uncounted(&self.context, rows);
+        let merged = StreamingMergeBuilder::new()
+            .with_streams(runs.iter().map(replay).collect())
+            .with_schema(schema)
+            .with_expressions(self.step.expr())
+            .with_batch_size(rows)
+            .with_round_robin_tie_breaker(false)
+            .with_metrics(BaselineMetrics::new(&ExecutionPlanMetricsSet::new(), self.part))
+            .with_reservation(MemoryConsumer::new("A merge").register(context.memory_pool()));
+        Ok(merged.build()?.boxed())
     }
 }
 
-pub fn wrapped(node: &Arc<dyn ExecutionPlan>) -> Option<&Arc<dyn ExecutionPlan>> {
-    node.downcast_ref::<Compact>().map(|own| &own.0)
-}
-
-fn compact(batch: RecordBatch) -> Result<RecordBatch> {
-    if batch.num_columns() == 0 || batch.get_array_memory_size() / 4 < size_of_rows(&batch) {
-        return Ok(batch);
+async fn write(mut batches: Batches, file: &mut SpillFile) -> Result<Run> {
+    let mut run = Vec::new();
+    while let Some(batch) = batches.try_next().await? {
+        run.push(file.store(&batch)?);
     }
-    Ok(take_record_batch(&batch, &UInt64Array::from_iter_values(0..batch.num_rows() as u64))?)
-}
-
-/// An aggregate gives its result as slices of one large batch, and a sort charges each slice for
-/// the whole. It would spill what fits many times over, so such slices are copied first.
-#[derive(Debug)]
-struct Compact(Arc<dyn ExecutionPlan>);
-
-impl DisplayAs for Compact {
-    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.name())
-    }
-}
-
-impl ExecutionPlan for Compact {
-    fn name(&self) -> &str {
-        "Compact"
-    }
-
-    fn properties(&self) -> &Arc<PlanProperties> {
-        self.0.properties()
-    }
-
-    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
-        vec![&self.0]
-    }
-
-    fn with_new_children(
-        self: Arc<Self>,
-        mut children: Vec<Arc<dyn ExecutionPlan>>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(Arc::new(Self(children.pop().unwrap_or_else(|| self.0.clone()))))
-    }
-
-    fn apply_expressions(
-        &self,
-        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
-    ) -> Result<TreeNodeRecursion> {
-        Ok(TreeNodeRecursion::Continue)
-    }
-
-    fn execute(&self, part: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let batches = self.0.execute(part, context)?.map(|batch| compact(batch?));
-        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
-    }
+    Ok(run.into())
 }

@@ -6,16 +6,20 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
+use arrow::array::{RecordBatch, UInt64Array};
 use arrow::buffer::Buffer;
+use arrow::compute::take_record_batch;
 use arrow::datatypes::SchemaRef;
 use arrow::ipc::reader::StreamDecoder;
 use arrow::ipc::writer::StreamWriter;
+use datafusion::common::utils::memory::get_record_batch_memory_size;
+use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::coop::make_cooperative;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::PartitionStream;
 
+use crate::batch::size;
 use crate::error::{Class, Error, Result};
 
 /// Is created by its first write.
@@ -41,6 +45,47 @@ impl SpillFile {
         let mut writer = StreamWriter::try_new(Vec::new(), batch.schema_ref())?;
         writer.write(batch)?;
         Ok(Stored::Disk { extent: self.append(&writer.into_inner()?)?, rows: batch.num_rows() })
+    }
+}
+
+/// Keeps batches in memory while the pool grants it, and otherwise in one file.
+pub struct Store {
+    memory: MemoryReservation,
+    file: SpillFile,
+}
+
+impl Store {
+    pub fn new(memory: MemoryReservation) -> Self {
+        Self { memory, file: SpillFile::default() }
+    }
+
+    pub fn add(&mut self, batch: RecordBatch) -> Result<Stored> {
+        let batch = compact(batch)?;
+        match self.memory.try_grow(size_of_rows(&batch)) {
+            Ok(()) => Ok(Stored::Memory(batch)),
+            Err(_) => self.add_to_disk(&batch),
+        }
+    }
+
+    pub fn add_to_disk(&mut self, batch: &RecordBatch) -> Result<Stored> {
+        self.file.store(batch)
+    }
+
+    /// Frees its memory. `batches` must include all that it has there.
+    pub fn spill(&mut self, batches: &mut [Stored]) -> Result<()> {
+        for stored in batches {
+            if let Stored::Memory(batch) = stored {
+                *stored = self.file.store(batch)?;
+            }
+        }
+        self.memory.free();
+        Ok(())
+    }
+
+    /// Starts afresh, and gives the claim on the memory of the batches so far.
+    pub fn hand_over(&mut self) -> MemoryReservation {
+        self.file = SpillFile::default();
+        self.memory.take()
     }
 }
 
@@ -121,13 +166,18 @@ impl PartitionStream for Replay {
 
 /// The memory of a batch's own rows, though it be a slice of a larger one.
 pub fn size_of_rows(batch: &RecordBatch) -> usize {
-    let size = |column: &arrow::array::ArrayRef| {
-        column.to_data().get_slice_memory_size().unwrap_or_else(|_| column.get_array_memory_size())
-    };
-    batch.columns().iter().map(size).sum()
+    size::of_all(batch.columns())
 }
 
-fn failed(error: io::Error) -> Error {
+/// Copies a batch that is a small part of a larger one, so that it can be kept without the rest.
+pub fn compact(batch: RecordBatch) -> datafusion::error::Result<RecordBatch> {
+    if batch.num_columns() == 0 || get_record_batch_memory_size(&batch) / 3 < size_of_rows(&batch) {
+        return Ok(batch);
+    }
+    Ok(take_record_batch(&batch, &UInt64Array::from_iter_values(0..batch.num_rows() as u64))?)
+}
+
+pub(super) fn failed(error: io::Error) -> Error {
     let folder = tempfile::env::temp_dir();
     let message = format!("Cannot keep rows in {} (--spill-dir): {error}", folder.display());
     Error::plain(Class::Spark, message)

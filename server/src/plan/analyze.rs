@@ -78,7 +78,11 @@ impl Resolver<'_> {
             Analyze::Persist(request) => {
                 let relation = required(request.relation.as_ref(), "a relation")?;
                 self.relation(relation)?;
-                self.session.cache.add(relation, request.storage_level);
+                self.session.cache.add(
+                    relation,
+                    request.storage_level,
+                    &self.session.engine.memory,
+                )?;
                 Answer::Persist(answer::Persist {})
             }
             Analyze::Unpersist(request) => {

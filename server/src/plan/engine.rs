@@ -53,7 +53,7 @@ impl Engine {
         options.optimizer.enable_topk_aggregation = false;
         // The resolver tracks nullability itself, so DataFusion's two views of it may differ.
         options.execution.skip_physical_aggregate_schema_check = true;
-        let runtime = memory.runtime(options)?;
+        let runtime = memory.runtime()?;
         // This rule may compute a column before a filter, and so fail on a row that the filter drops.
         let mut rules = PhysicalOptimizer::new().rules;
         rules.retain(|rule| rule.name() != ProjectionPushdown::new().name());

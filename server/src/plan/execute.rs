@@ -30,7 +30,12 @@ impl Resolver<'_> {
     }
 
     pub fn physical(&self, optimized: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
-        self.wait(self.state().query_planner().create_physical_plan(optimized, self.state()))
+        // Workers can take a DISTINCT aggregate only as it is.
+        let plan = match self.session.engine.workers {
+            Some(_) => optimized.clone(),
+            None => stage::group_distinct_values(optimized.clone())?,
+        };
+        self.wait(self.state().query_planner().create_physical_plan(&plan, self.state()))
     }
 
     /// Gives workers their parts of a plan whose order is settled.

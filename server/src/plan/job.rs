@@ -4,6 +4,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock};
 
 use arrow::array::RecordBatch;
+use datafusion::execution::memory_pool::MemoryReservation;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
@@ -37,6 +38,8 @@ pub struct Job {
     pub(super) spark_sql: Arc<OnceLock<String>>,
     /// Committed to PostgreSQL.
     pub rows_written: Arc<AtomicU64>,
+    /// The memory of the `createDataFrame` input that it has decoded.
+    pub(super) local_rows: Arc<Mutex<Vec<MemoryReservation>>>,
     settings: Settings,
 }
 
@@ -44,8 +47,17 @@ impl Job {
     pub fn new(session: Arc<Session>, id: String, cancel: CancellationToken) -> Result<Self> {
         let settings = session.config().settings()?;
         let scope = Scope::new(session.engine.databases.clone(), settings, id, cancel.clone());
-        let (observers, spark_sql, rows_written) = Default::default();
-        Ok(Self { session, scope, cancel, observers, spark_sql, rows_written, settings })
+        let (observers, spark_sql, rows_written, local_rows) = Default::default();
+        Ok(Self {
+            session,
+            scope,
+            cancel,
+            observers,
+            spark_sql,
+            rows_written,
+            local_rows,
+            settings,
+        })
     }
 
     pub fn settings(&self) -> &Settings {

@@ -6,22 +6,22 @@ use std::sync::Arc;
 
 use arrow::array::{RecordBatch, RecordBatchOptions};
 use arrow::datatypes::SchemaRef;
-use datafusion::catalog::streaming::StreamingTable;
-use datafusion::catalog::{MemTable, TableProvider};
-use datafusion::execution::memory_pool::MemoryReservation;
-use futures::TryStreamExt;
-use futures::stream::BoxStream;
+use futures::stream::{self, BoxStream};
+use futures::{FutureExt, StreamExt, TryFutureExt, TryStreamExt};
 use itertools::Itertools;
 use parking_lot::Mutex;
 use sparkgres_proto as pb;
 
 use super::TableName;
 use crate::error::Result;
-use crate::memory::{Replay, SpillFile, Stored, size_of_rows};
+use crate::memory::{KeptPlan, Memory, Replay, Store};
 use crate::plan::frame::{Column, Frame};
 use crate::plan::lineage::Lineage;
+use crate::plan::relation::numbered;
 use crate::plan::resolver::Resolver;
-use crate::spark::types::{Field, arrow_schema};
+
+/// No more partitions than this, or than there are cores, hold their files and buffers at once.
+const READ_AT_ONCE: usize = 64;
 
 #[derive(Default)]
 pub struct Cache(Mutex<Vec<Arc<Entry>>>);
@@ -30,6 +30,7 @@ struct Entry {
     relation: pb::Relation,
     level: pb::StorageLevel,
     kept: tokio::sync::OnceCell<Kept>,
+    counted: Arc<KeptPlan>,
 }
 
 struct Kept {
@@ -38,8 +39,7 @@ struct Kept {
     tables: Vec<TableName>,
     /// Their columns are named by number.
     partitions: Vec<Replay>,
-    schema: SchemaRef,
-    _memory: MemoryReservation,
+    _store: Store,
 }
 
 impl Cache {
@@ -48,7 +48,12 @@ impl Cache {
         self.0.lock().iter().find(|entry| entry.relation == *relation).cloned()
     }
 
-    pub fn add(&self, relation: &pb::Relation, level: Option<pb::StorageLevel>) {
+    pub fn add(
+        &self,
+        relation: &pb::Relation,
+        level: Option<pb::StorageLevel>,
+        memory: &Memory,
+    ) -> Result<()> {
         let memory_and_disk = pb::StorageLevel {
             use_disk: true,
             use_memory: true,
@@ -58,12 +63,15 @@ impl Cache {
         };
         if self.entry(relation).is_none() {
             let level = level.unwrap_or(memory_and_disk);
+            let counted = Arc::new(memory.keep_plan(relation)?);
             self.0.lock().push(Arc::new(Entry {
                 relation: relation.clone(),
                 level,
                 kept: Default::default(),
+                counted,
             }));
         }
+        Ok(())
     }
 
     pub fn level(&self, relation: &pb::Relation) -> Option<pb::StorageLevel> {
@@ -76,9 +84,10 @@ impl Cache {
 
     /// Frees the relation's rows, but keeps it marked to be cached.
     pub fn refresh(&self, relation: &pb::Relation) {
-        if let Some(level) = self.level(relation) {
-            self.remove(relation);
-            self.add(relation, Some(level));
+        if let Some(entry) = self.0.lock().iter_mut().find(|entry| entry.relation == *relation) {
+            let (relation, counted) = (relation.clone(), entry.counted.clone());
+            *entry =
+                Arc::new(Entry { relation, level: entry.level, kept: Default::default(), counted });
         }
     }
 
@@ -114,16 +123,20 @@ impl Resolver<'_> {
         let streams = self.run_partitions(&frame)?;
         let tables = self.tables_used.borrow().iter().skip(tables_before).cloned().collect();
         let keep = || async {
-            let numbered = frame.columns.iter().enumerate();
-            let numbered =
-                numbered.map(|(n, c)| Field::new(n.to_string(), c.field.ty.clone(), true));
-            let schema = arrow_schema(&numbered.collect_vec());
-            let memory = self.session.engine.memory.keep();
-            let room = entry.level.use_memory.then_some(&memory);
-            let partitions = streams.into_iter().map(|batches| store(batches, &schema, room));
-            let partitions = futures::future::try_join_all(partitions).await?;
+            let schema = numbered(&frame.fields());
+            let store = Mutex::new(Store::new(self.session.engine.memory.keep()));
+            let mut reads = Vec::new();
+            for (number, batches) in streams.into_iter().enumerate() {
+                let read = read(batches, &schema, &store, entry.level.use_memory);
+                reads.push(read.map_ok(move |replay| (number, replay)).boxed());
+            }
+            let at_once = READ_AT_ONCE.max(self.state().config().target_partitions());
+            let mut read: Vec<_> =
+                stream::iter(reads).buffer_unordered(at_once).try_collect().await?;
+            read.sort_by_key(|(number, _)| *number);
+            let partitions = read.into_iter().map(|(_, replay)| replay).collect();
             let Frame { columns, lineage, .. } = frame;
-            let kept = Kept { columns, lineage, tables, partitions, schema, _memory: memory };
+            let kept = Kept { columns, lineage, tables, partitions, _store: store.into_inner() };
             Ok::<_, crate::error::Error>(kept)
         };
         self.reuse(self.wait(entry.kept.get_or_try_init(keep))?)
@@ -132,21 +145,8 @@ impl Resolver<'_> {
     /// Column ids belong to one request, so each use gives the kept columns new ones.
     fn reuse(&self, kept: &Kept) -> Result<Frame> {
         self.tables_used.borrow_mut().extend(kept.tables.iter().cloned());
-        let batches = kept.partitions.iter().flat_map(|partition| &*partition.batches);
-        self.expect_rows(batches.clone().map(Stored::rows).sum());
-        let schema = kept.schema.clone();
-        // A table in memory has statistics, by which the sides of a join are chosen.
-        let table: Arc<dyn TableProvider> =
-            if batches.clone().all(|b| matches!(b, Stored::Memory(_))) {
-                let loaded =
-                    kept.partitions.iter().map(|p| p.batches.iter().map(Stored::load).collect());
-                Arc::new(MemTable::try_new(schema, loaded.try_collect()?)?)
-            } else {
-                let partitions = kept.partitions.iter().map(|replay| Arc::new(replay.clone()) as _);
-                Arc::new(StreamingTable::try_new(schema, partitions.collect())?)
-            };
         let fields = kept.columns.iter().map(|column| column.field.clone()).collect();
-        let mut frame = self.scan("rows", fields, table)?;
+        let mut frame = self.stored_rows(fields, &kept.partitions)?;
         let mut ids = HashMap::new();
         for (new, old) in frame.columns.iter_mut().zip(&kept.columns) {
             new.qualifier = old.qualifier.clone();
@@ -157,19 +157,20 @@ impl Resolver<'_> {
     }
 }
 
-async fn store(
+async fn read(
     mut stream: BoxStream<'static, Result<RecordBatch>>,
     schema: &SchemaRef,
-    room: Option<&MemoryReservation>,
+    store: &Mutex<Store>,
+    use_memory: bool,
 ) -> Result<Replay> {
-    let (mut file, mut batches) = (SpillFile::default(), Vec::new());
+    let mut batches = Vec::new();
     while let Some(batch) = stream.try_next().await? {
         let rows = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
         let batch =
             RecordBatch::try_new_with_options(schema.clone(), batch.columns().into(), &rows)?;
-        batches.push(match room.is_some_and(|room| room.try_grow(size_of_rows(&batch)).is_ok()) {
-            true => Stored::Memory(batch),
-            false => file.store(&batch)?,
+        batches.push(match use_memory {
+            true => store.lock().add(batch)?,
+            false => store.lock().add_to_disk(&batch)?,
         });
     }
     Ok(Replay { schema: schema.clone(), batches: batches.into() })

@@ -98,9 +98,11 @@ impl Resolver<'_> {
             }
             CatType::SetCurrentDatabase(call) => self.enter(&parse_name(&call.db_name)?)?,
             CatType::SetCurrentCatalog(call) => self.enter_catalog(&call.catalog_name)?,
-            CatType::CacheTable(call) => {
-                cache.add(&relation(&call.table_name)?, call.storage_level)
-            }
+            CatType::CacheTable(call) => cache.add(
+                &relation(&call.table_name)?,
+                call.storage_level,
+                &self.session.engine.memory,
+            )?,
             CatType::UncacheTable(call) => cache.remove(&relation(&call.table_name)?),
             CatType::RefreshTable(call) => {
                 let name = parse_name(&call.table_name)?;

@@ -166,7 +166,7 @@ impl Resolver<'_> {
                         pin: true,
                     })?;
                 }
-                cache.add(&self.cache_key(&name)?, None);
+                cache.add(&self.cache_key(&name)?, None, &self.session.engine.memory)?;
                 if !lazy {
                     self.named_table(&name)?;
                 }

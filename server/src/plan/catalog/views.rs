@@ -9,6 +9,7 @@ use sparkgres_proto as pb;
 
 use super::Namespace;
 use crate::error::{Error, Result};
+use crate::memory::KeptPlan;
 use crate::plan::expression::names::quote;
 use crate::plan::resolver::Resolver;
 
@@ -26,6 +27,7 @@ pub struct View {
     pub pinned: Option<Arc<ViewMap>>,
     /// Where its short table names are looked for.
     pub namespace: Namespace,
+    _counted: KeptPlan,
 }
 
 #[derive(Default)]
@@ -121,7 +123,9 @@ impl Resolver<'_> {
             return Err(Error::analysis("TEMP_TABLE_OR_VIEW_ALREADY_EXISTS", message));
         }
         let pinned = pin.then(|| Arc::new(used));
-        let view = View { name: own.clone(), relation, pinned, namespace: self.current() };
+        let _counted = self.session.engine.memory.keep_plan(&relation)?;
+        let view =
+            View { name: own.clone(), relation, pinned, namespace: self.current(), _counted };
         if let Some(old) = views.insert(key, Arc::new(view)).filter(|old| old.pinned.is_none()) {
             self.session.cache.remove(&old.relation);
         }

@@ -3,14 +3,17 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
+use arrow::datatypes::SchemaRef;
 use arrow::ipc::reader::StreamReader;
 use bytes::Bytes;
-use datafusion::datasource::MemTable;
+use datafusion::catalog::streaming::StreamingTable;
+use datafusion::catalog::{MemTable, TableProvider};
 use itertools::Itertools;
 use prost::Message;
 use sparkgres_proto as pb;
 
 use crate::error::{Error, Result};
+use crate::memory::{Replay, Store, Stored, size_of_rows};
 use crate::plan::frame::Frame;
 use crate::plan::resolver::Resolver;
 use crate::spark::cast::{Mode, cast_array};
@@ -18,9 +21,12 @@ use crate::spark::import;
 use crate::spark::types::{Field, Type, arrow_schema};
 use crate::spark::value::{self, Value};
 
+/// So much of an input stays in memory in any case.
+const SMALL_INPUT: usize = 2 << 20;
+
 impl Resolver<'_> {
     pub(super) fn local_relation(&self, message: &pb::LocalRelation) -> Result<Frame> {
-        self.arrow_streams(message.data.as_slice(), message.schema.as_deref())
+        self.arrow_streams(message.data.iter().cloned().map(Ok), message.schema.as_deref())
     }
 
     pub(super) fn uploaded_relation(&self, message: &pb::CachedLocalRelation) -> Result<Frame> {
@@ -33,10 +39,9 @@ impl Resolver<'_> {
         &self,
         message: &pb::ChunkedCachedLocalRelation,
     ) -> Result<Frame> {
-        let chunks: Vec<_> =
-            message.data_hashes.iter().map(|hash| self.upload(hash)).try_collect()?;
+        let chunks = message.data_hashes.iter().map(|hash| self.upload(hash));
         let schema = message.schema_hash.as_ref().map(|hash| self.upload(hash)).transpose()?;
-        self.arrow_streams(&chunks, schema.as_deref().map(String::from_utf8_lossy).as_deref())
+        self.arrow_streams(chunks, schema.as_deref().map(String::from_utf8_lossy).as_deref())
     }
 
     fn upload(&self, hash: &str) -> Result<Bytes> {
@@ -44,14 +49,20 @@ impl Resolver<'_> {
     }
 
     /// The stated schema, if there is one, names the columns and decides their types.
-    fn arrow_streams(&self, streams: &[Bytes], schema: Option<&str>) -> Result<Frame> {
+    fn arrow_streams(
+        &self,
+        streams: impl Iterator<Item = Result<Bytes>>,
+        schema: Option<&str>,
+    ) -> Result<Frame> {
         let parse = |text| Type::parse(text, self.settings.switches);
         let mut fields = schema.map(parse).transpose()?.map(|ty| match ty {
             Type::Struct(fields) => fields.to_vec(),
             single => vec![Field::new("value", single, true)],
         });
-        let mut batches = Vec::new();
+        let mut store = Store::new(self.session.engine.memory.keep());
+        let (mut batches, mut bytes) = (Vec::new(), 0);
         for stream in streams {
+            let stream = stream?;
             let reader = StreamReader::try_new(&stream[..], None)?;
             let sent: Vec<_> =
                 reader.schema().fields().iter().map(|f| import::field(f)).try_collect()?;
@@ -61,6 +72,7 @@ impl Resolver<'_> {
                 let message = format!("The schema has {stated} columns, but the data has {sent}.");
                 return Err(Error::invalid(message));
             }
+            let schema = numbered(fields);
             for batch in reader {
                 let batch = batch?;
                 let column = |(array, from, to): (&ArrayRef, &Field, &Field)| {
@@ -68,11 +80,19 @@ impl Resolver<'_> {
                     cast_array(&array, &from.ty, &to.ty, Mode::Ansi, self.settings.zone)
                 };
                 let columns = itertools::izip!(batch.columns(), &sent, &*fields).map(column);
-                batches.push((columns.try_collect()?, batch.num_rows()));
+                let batch = assemble(&schema, columns.try_collect()?, batch.num_rows())?;
+                bytes += size_of_rows(&batch);
+                batches.push(if bytes <= SMALL_INPUT {
+                    Stored::Memory(batch)
+                } else {
+                    store.add(batch)?
+                });
             }
         }
         let fields = fields.ok_or_else(|| Error::invalid("Local rows need data or a schema."))?;
-        self.in_memory(fields, vec![batches])
+        self.job.local_rows.lock().extend((bytes > SMALL_INPUT).then(|| store.hand_over()));
+        let schema = numbered(&fields);
+        self.stored_rows(fields, &[Replay { schema, batches: batches.into() }])
     }
 
     /// A frame of these values.
@@ -90,16 +110,39 @@ impl Resolver<'_> {
         fields: Vec<Field>,
         partitions: Vec<Vec<(Vec<ArrayRef>, usize)>>,
     ) -> Result<Frame> {
-        let numbered = fields.iter().enumerate();
-        let numbered = numbered.map(|(n, field)| Field::new(n.to_string(), field.ty.clone(), true));
-        let schema = arrow_schema(&numbered.collect_vec());
-        let batch = |(columns, rows)| {
-            self.expect_rows(rows);
-            let options = RecordBatchOptions::new().with_row_count(Some(rows));
-            RecordBatch::try_new_with_options(schema.clone(), columns, &options)
+        let schema = numbered(&fields);
+        let batch = |(columns, rows)| assemble(&schema, columns, rows).map(Stored::Memory);
+        let replay = |batches: Vec<_>| {
+            let batches = batches.into_iter().map(batch).collect::<Result<_>>()?;
+            Ok(Replay { schema: schema.clone(), batches })
         };
-        let partitions = partitions.into_iter().map(|part| part.into_iter().map(batch).collect());
-        let table = MemTable::try_new(schema.clone(), partitions.try_collect()?)?;
-        self.scan("rows", fields, Arc::new(table))
+        self.stored_rows(fields, &partitions.into_iter().map(replay).collect::<Result<Vec<_>>>()?)
     }
+
+    /// A frame of these partitions, whose columns are [`numbered`].
+    pub fn stored_rows(&self, fields: Vec<Field>, partitions: &[Replay]) -> Result<Frame> {
+        let mut batches = partitions.iter().flat_map(|partition| &*partition.batches);
+        self.expect_rows(batches.clone().map(Stored::rows).sum());
+        let schema = numbered(&fields);
+        // A table in memory has statistics, by which the sides of a join are chosen.
+        let table: Arc<dyn TableProvider> = if batches.all(|b| matches!(b, Stored::Memory(_))) {
+            let loaded = partitions.iter().map(|p| p.batches.iter().map(Stored::load).collect());
+            Arc::new(MemTable::try_new(schema, loaded.try_collect()?)?)
+        } else {
+            let partitions = partitions.iter().map(|replay| Arc::new(replay.clone()) as _);
+            Arc::new(StreamingTable::try_new(schema, partitions.collect())?)
+        };
+        self.scan("rows", fields, table)
+    }
+}
+
+/// The schema of stored rows: their columns are named by number.
+pub fn numbered(fields: &[Field]) -> SchemaRef {
+    let field = |(n, field): (usize, &Field)| Field::new(n.to_string(), field.ty.clone(), true);
+    arrow_schema(&fields.iter().enumerate().map(field).collect_vec())
+}
+
+fn assemble(schema: &SchemaRef, columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
+    let options = RecordBatchOptions::new().with_row_count(Some(rows));
+    Ok(RecordBatch::try_new_with_options(schema.clone(), columns, &options)?)
 }

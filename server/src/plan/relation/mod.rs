@@ -25,6 +25,7 @@ pub use aggregate::is_aggregate;
 pub use block::Block;
 pub use columns::already_exists;
 pub use join::{join_plans, join_type};
+pub use local::numbered;
 pub use read::{postgres_format, short_name, unknown_format};
 use sparkgres_proto as pb;
 use sparkgres_proto::relation::RelType;

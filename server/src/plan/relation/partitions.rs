@@ -3,8 +3,6 @@
 use std::collections::VecDeque;
 
 use arrow::array::RecordBatch;
-use datafusion::functions_window::expr_fn::ntile;
-use datafusion::logical_expr::{ExprFunctionExt, lit};
 use futures::TryStreamExt;
 use itertools::Itertools;
 use sparkgres_proto as pb;
@@ -12,11 +10,11 @@ use sparkgres_proto::expression::ExprType;
 
 use super::order::row_count;
 use crate::error::{Error, Result};
-use crate::plan::expression::{Item, Names};
+use crate::plan::expression::{Item, Names, SortKey};
 use crate::plan::frame::Frame;
 use crate::plan::resolver::Resolver;
-use crate::plan::stage::{Coalesce, partition_count};
-use crate::spark::typed::Typed;
+use crate::plan::stage::{Coalesce, Ranges, SortWithin, partition_count};
+use crate::spark::functions::one_zero;
 use crate::spark::types::Type;
 
 impl Resolver<'_> {
@@ -45,21 +43,11 @@ impl Resolver<'_> {
             [ExprType::DirectShufflePartitionId(_)] => self.cast(keys[0].clone(), &Type::Long)?,
             [ExprType::SortOrder(_), ..] => {
                 let order = kinds.iter().map(|kind| match kind {
-                    ExprType::SortOrder(order) => Ok(self.sort_key(order, names)?.expr()),
+                    ExprType::SortOrder(order) => self.sort_key(order, names),
                     _ => Err(Error::invalid("repartitionByRange needs an order for every column.")),
                 });
-                // Rows with equal keys go to the tile of the first of them.
-                let tile = ntile(lit(count as i64)).order_by(order.try_collect()?).build()?;
-                let keys = keys.into_iter().map(|key| key.expr).collect();
-                let min = datafusion::functions_aggregate::min_max::min_udaf();
-                let first = datafusion::logical_expr::expr::WindowFunction::new(min, vec![tile]);
-                let first =
-                    datafusion::logical_expr::Expr::from(first).partition_by(keys).build()?;
-                Typed::new(
-                    datafusion::logical_expr::cast(first, Type::Long.arrow()) - lit(1_i64),
-                    Type::Long,
-                    false,
-                )
+                let order = order.try_collect()?;
+                return self.by_range(frame, order, count);
             }
             _ => self.cast(self.invoke("hash", keys)?, &Type::Long)?,
         };
@@ -68,6 +56,22 @@ impl Resolver<'_> {
         let mut frame = self.select(frame.carry(&target.expr)?, items)?;
         let target = frame.columns.pop();
         self.shuffle(frame, target, count)
+    }
+
+    fn by_range(&self, mut frame: Frame, keys: Vec<SortKey>, count: usize) -> Result<Frame> {
+        let mut items = frame.columns.iter().map(Item::from).collect_vec();
+        let shown = items.len();
+        for key in &keys {
+            frame = frame.carry(&key.value.expr)?;
+            items.push(one_zero(key.value.clone()).into());
+        }
+        let mut frame = self.select(frame, items)?;
+        let columns = frame.columns.split_off(shown);
+        let order = columns.iter().zip(&keys);
+        let order = order.map(|(column, key)| column.expr().sort(key.ascending, key.nulls_first));
+        let order = SortWithin::by(&order.collect_vec());
+        let order = order.ok_or_else(|| Error::internal("A range's key is no column."))?;
+        frame.stage(Ranges { order, count })
     }
 
     pub(super) fn tail(&self, message: &pb::Tail) -> Result<Frame> {

@@ -44,7 +44,7 @@ pub fn keep_order(plan: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>
 /// Rows have no order after a shuffle, nor in a parallel scan of PostgreSQL, whose connections
 /// must not wait for each other.
 fn has_order(plan: &Arc<dyn ExecutionPlan>) -> bool {
-    let is_shuffle = plan.is::<RepartitionExec>()
+    let is_shuffle = crate::memory::unbound(plan).is::<RepartitionExec>()
         || plan.downcast_ref::<StageExec>().is_some_and(StageExec::shuffles);
     let is_scan = plan.children().is_empty() && plan.name().starts_with("Postgres");
     plan.output_partitioning().partition_count() == 1

@@ -2,11 +2,13 @@
 //! feels free to change both, so each such step is an [`Operator`] inside one plan node that pins
 //! its input's partitions and order.
 
+mod distinct;
 mod exec;
 mod fence;
 mod gather;
 mod observe;
 mod position;
+mod ranges;
 mod shuffle;
 
 use std::cmp::Ordering;
@@ -21,9 +23,11 @@ use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::{Expr, Extension, LogicalPlan, UserDefinedLogicalNodeCore};
 use datafusion::physical_plan::ExecutionPlan;
+pub use distinct::group_distinct_values;
 pub use exec::StagePlanner;
 pub use gather::{gather, keep_order};
 pub use observe::Observer;
+pub use ranges::Ranges;
 pub use shuffle::{Coalesce, SortWithin, drop_unseen};
 
 use super::frame::Frame;

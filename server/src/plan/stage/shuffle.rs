@@ -16,6 +16,7 @@ use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, Partitio
 
 use super::gather::concatenate;
 use super::{Operator, Partitions, Stage};
+use crate::memory;
 use crate::plan::frame::{Column, Frame};
 use crate::plan::resolver::Resolver;
 
@@ -107,6 +108,7 @@ impl Operator for Shuffle {
         let cuts = (1..self.count as i64).map(|n| SplitPoint::new(vec![ScalarValue::from(n)]));
         let ranges = RangePartitioning::try_new([key].into(), cuts.collect())?;
         let exchange = RepartitionExec::try_new(input, Partitioning::Range(ranges))?;
+        let exchange = memory::bounded(Arc::new(exchange));
         Ok(Box::new(move |partition, context| exchange.execute(partition, context)))
     }
 }
@@ -136,6 +138,7 @@ impl Operator for Deal {
         let slices =
             super::exec::StageExec::plan(input, Arc::new(Slice(self.0)), Default::default());
         let exchange = RepartitionExec::try_new(slices, Partitioning::RoundRobinBatch(self.0))?;
+        let exchange = memory::bounded(Arc::new(exchange));
         Ok(Box::new(move |partition, context| exchange.execute(partition, context)))
     }
 }
@@ -172,6 +175,20 @@ impl SortWithin {
         };
         keys.iter().map(key).collect::<Option<_>>().map(Self)
     }
+
+    /// Its order, and the plan that puts each partition in it.
+    pub(super) fn sort(
+        &self,
+        input: Arc<dyn ExecutionPlan>,
+    ) -> Result<(LexOrdering, Arc<dyn ExecutionPlan>)> {
+        let key = |(name, options): &(String, _)| {
+            Ok(PhysicalSortExpr::new(col(name, &input.schema())?, *options))
+        };
+        let order = LexOrdering::new(self.0.iter().map(key).collect::<Result<Vec<_>>>()?);
+        let order = order.ok_or_else(|| crate::error::Error::internal("A sort has no keys."))?;
+        let sort = SortExec::new(order.clone(), input).with_preserve_partitioning(true);
+        Ok((order, memory::bounded(Arc::new(sort))))
+    }
 }
 
 impl Operator for SortWithin {
@@ -184,16 +201,7 @@ impl Operator for SortWithin {
     }
 
     fn start(&self, input: Arc<dyn ExecutionPlan>, _: SchemaRef) -> Result<Partitions> {
-        let key = |(name, options): &(String, _)| {
-            Ok(PhysicalSortExpr::new(col(name, &input.schema())?, *options))
-        };
-        let sorted: Arc<dyn ExecutionPlan> =
-            match LexOrdering::new(self.0.iter().map(key).collect::<Result<Vec<_>>>()?) {
-                Some(order) => {
-                    Arc::new(SortExec::new(order, input).with_preserve_partitioning(true))
-                }
-                None => input,
-            };
+        let (_, sorted) = self.sort(input)?;
         Ok(Box::new(move |partition, context| sorted.execute(partition, context)))
     }
 }
