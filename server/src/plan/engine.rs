@@ -8,6 +8,7 @@ use datafusion::catalog::Session;
 use datafusion::execution::context::QueryPlanner;
 use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::LogicalPlan;
+use datafusion::optimizer::Optimizer;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 use datafusion::physical_optimizer::projection_pushdown::ProjectionPushdown;
@@ -16,6 +17,7 @@ use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use datafusion::prelude::SessionConfig;
 
 use super::catalog::Views;
+use super::null_safe_join::with_strict_keys;
 use super::signed_zero::sort_zeros_together;
 use super::stage::StagePlanner;
 use crate::access::Access;
@@ -59,6 +61,9 @@ impl Engine {
         rules.retain(|rule| rule.name() != ProjectionPushdown::new().name());
         let state = |config| {
             SessionStateBuilder::new()
+                .with_optimizer_rules(
+                    Optimizer::new().rules.into_iter().map(with_strict_keys).collect(),
+                )
                 .with_physical_optimizer_rules(rules.clone())
                 .with_config(config)
                 .with_runtime_env(runtime.clone())

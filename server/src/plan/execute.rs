@@ -10,6 +10,7 @@ use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 
 use super::frame::Frame;
+use super::null_safe_join::hash_null_safe_joins;
 use super::resolver::Resolver;
 use super::{Rows, stage};
 use crate::error::{Error, Result};
@@ -26,7 +27,8 @@ impl Resolver<'_> {
     }
 
     fn optimize_plan(&self, plan: &LogicalPlan) -> Result<LogicalPlan> {
-        postgres::push_down(self.state().optimize(plan)?, self.state())
+        let optimized = hash_null_safe_joins(self.state().optimize(plan)?, self.state())?;
+        postgres::push_down(optimized, self.state())
     }
 
     pub fn physical(&self, optimized: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {

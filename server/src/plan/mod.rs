@@ -16,6 +16,7 @@ mod files;
 mod frame;
 mod job;
 mod lineage;
+mod null_safe_join;
 mod relation;
 mod resolver;
 mod session;
