@@ -25,12 +25,15 @@ pub const FUNCTIONS: &[Function] = &[
     Function::aggregate("regr_sxy", 2..=2, |call| statistic(call, |m| Some(m.xy))),
     Function::aggregate("regr_slope", 2..=2, |call| statistic(call, Moments::slope)),
     Function::aggregate("regr_intercept", 2..=2, |call| {
-        statistic(call, |m| Some(m.y - m.slope()? * m.x))
+        statistic(call, |m| Some(m.origin_y + m.y - m.slope()? * (m.origin_x + m.x)))
     }),
     Function::aggregate("regr_r2", 2..=2, |call| {
         statistic(call, |m| (m.xx != 0.0).then(|| m.correlation().map_or(1.0, |r| r * r)))
     }),
 ];
+
+/// From this size, the first value is the origin. Smaller ones are rounded just as Spark rounds them.
+const FAR_FROM_ZERO: f64 = 1e6;
 
 /// An aggregate of one argument, over the rows in which the other is not NULL.
 fn paired(call: &mut Call, function: &str, index: usize) -> Result<Typed> {
@@ -55,14 +58,19 @@ pub fn statistic(call: &mut Call, finish: fn(&Moments) -> Option<f64>) -> Result
     ))
 }
 
-/// The count, the means, and the sums of products of the deviations from the means.
+/// The count, the means, and the sums of products of the deviations from the means. Each mean is
+/// kept as its distance from an origin, so that large values close together lose no digits.
 #[derive(Clone, Copy, Default)]
 pub struct Moments {
     pub n: f64,
+    origin_x: f64,
+    origin_y: f64,
     x: f64,
     y: f64,
     xx: f64,
-    pub xy: f64,
+    xy: f64,
+    /// `xy` again, but rounded as in Welford's method, which gives a variance Spark's last digit.
+    pub spread: f64,
     yy: f64,
     xxx: f64,
     xxxx: f64,
@@ -88,7 +96,22 @@ impl Moments {
     fn of_row(y: f64, x: f64) -> Self {
         // An infinity's deviation from itself is NaN, not 0.
         let [dx, dy] = [x, y].map(|value| if value.is_finite() { 0.0 } else { f64::NAN });
-        Self { n: 1.0, x, y, xx: dx, xy: dx * dy, yy: dy, xxx: dx, xxxx: dx }
+        let [origin_x, origin_y] =
+            [x, y].map(|value| if value.abs() < FAR_FROM_ZERO { 0.0 } else { value });
+        let (x, y) = (x - origin_x, y - origin_y);
+        Self {
+            n: 1.0,
+            origin_x,
+            origin_y,
+            x,
+            y,
+            xx: dx,
+            xy: dx * dy,
+            spread: dx * dy,
+            yy: dy,
+            xxx: dx,
+            xxxx: dx,
+        }
     }
 
     /// Pébay's formulas for the moments of two parts together.
@@ -96,14 +119,19 @@ impl Moments {
         if a.n == 0.0 || b.n == 0.0 {
             return if a.n == 0.0 { b } else { a };
         }
-        let (n, dx, dy) = (a.n + b.n, b.x - a.x, b.y - a.y);
+        let n = a.n + b.n;
+        let dx = (b.origin_x - a.origin_x) + (b.x - a.x);
+        let dy = (b.origin_y - a.origin_y) + (b.y - a.y);
         let (step, y_step, pairs) = (dx / n, dy / n, a.n * b.n);
         Self {
             n,
+            origin_x: a.origin_x,
+            origin_y: a.origin_y,
             x: a.x + step * b.n,
             y: a.y + y_step * b.n,
             xx: a.xx + b.xx + dx * step * pairs,
             xy: a.xy + b.xy + dy * step * pairs,
+            spread: a.spread + b.spread + dy * if b.n == 1.0 { dx - step } else { step * pairs },
             yy: a.yy + b.yy + dy * y_step * pairs,
             xxx: (a.xxx + b.xxx)
                 + step * step * dx * pairs * (a.n - b.n)
@@ -129,16 +157,21 @@ impl Fold for Statistic {
 
     fn merge(&mut self, saved: &Value) -> Result<()> {
         let numbers = saved.list()?.iter().map(Value::float).collect::<Result<Vec<_>>>()?;
-        let [n, x, y, xx, xy, yy, xxx, xxxx] = numbers[..] else {
+        let [n, origin_x, origin_y, x, y, xx, xy, spread, yy, xxx, xxxx] = numbers[..] else {
             return Err(Error::internal("Saved moments are incomplete."));
         };
-        self.0 = Moments::join(self.0, Moments { n, x, y, xx, xy, yy, xxx, xxxx });
+        self.0 = Moments::join(
+            self.0,
+            Moments { n, origin_x, origin_y, x, y, xx, xy, spread, yy, xxx, xxxx },
+        );
         Ok(())
     }
 
     fn save(&mut self) -> Value {
-        let Moments { n, x, y, xx, xy, yy, xxx, xxxx } = self.0;
-        Value::List([n, x, y, xx, xy, yy, xxx, xxxx].map(Value::Float).into())
+        let Moments { n, origin_x, origin_y, x, y, xx, xy, spread, yy, xxx, xxxx } = self.0;
+        Value::List(
+            [n, origin_x, origin_y, x, y, xx, xy, spread, yy, xxx, xxxx].map(Value::Float).into(),
+        )
     }
 
     fn finish(&mut self) -> Result<Value> {

@@ -4,9 +4,8 @@ use std::sync::Arc;
 
 use arrow::array::AsArray;
 use arrow::datatypes::Float64Type;
-use datafusion::functions_aggregate::covariance::{covar_pop_udaf, covar_samp_udaf};
-use datafusion::functions_aggregate::variance::{var_pop_udaf, var_samp_udaf};
-use datafusion::logical_expr::{AggregateUDF, Expr};
+use datafusion::functions_aggregate::covariance::covar_samp_udaf;
+use datafusion::logical_expr::Expr;
 
 use super::central::statistic;
 use crate::error::{Class, Error, Result};
@@ -18,12 +17,12 @@ use crate::spark::types::Type;
 use crate::spark::value::{Value, canonical};
 
 pub const FUNCTIONS: &[Function] = &[
-    Function::aggregate("variance var_samp", 1..=1, |call| moment(call, var_samp_udaf())),
-    Function::aggregate("var_pop", 1..=1, |call| moment(call, var_pop_udaf())),
-    Function::aggregate("stddev std stddev_samp", 1..=1, |call| deviation(call, var_samp_udaf())),
-    Function::aggregate("stddev_pop", 1..=1, |call| deviation(call, var_pop_udaf())),
-    Function::aggregate("covar_samp", 2..=2, |call| moment(call, covar_samp_udaf())),
-    Function::aggregate("covar_pop", 2..=2, |call| moment(call, covar_pop_udaf())),
+    Function::aggregate("variance var_samp", 1..=1, moment),
+    Function::aggregate("var_pop", 1..=1, moment),
+    Function::aggregate("stddev std stddev_samp", 1..=1, deviation),
+    Function::aggregate("stddev_pop", 1..=1, deviation),
+    Function::aggregate("covar_samp", 2..=2, moment),
+    Function::aggregate("covar_pop", 2..=2, moment),
     Function::aggregate("corr", 2..=2, correlation),
 ];
 
@@ -38,18 +37,12 @@ pub fn finish_double(aggregate: Expr, last_step: fn(f64) -> f64) -> Typed {
     kernel.keyed(std::panic::Location::caller()).call([Typed::new(aggregate, Type::Double, true)])
 }
 
-fn moment(call: &mut Call, function: Arc<AggregateUDF>) -> Result<Typed> {
-    if call.distinct || gives_nan(call) {
-        return from_central_moments(call);
-    }
-    Ok(finish_double(function.call(call.expect(&[Type::Double])?.exprs()), |moment| moment))
+fn moment(call: &mut Call) -> Result<Typed> {
+    Ok(finish_double(from_central_moments(call)?.expr, |moment| moment))
 }
 
-fn deviation(call: &mut Call, variance: Arc<AggregateUDF>) -> Result<Typed> {
-    if call.distinct || gives_nan(call) {
-        return Ok(finish_double(from_central_moments(call)?.expr, f64::sqrt));
-    }
-    Ok(finish_double(variance.call(call.expect(&[Type::Double])?.exprs()), f64::sqrt))
+fn deviation(call: &mut Call) -> Result<Typed> {
+    Ok(finish_double(from_central_moments(call)?.expr, f64::sqrt))
 }
 
 /// Whether too few rows give NaN, as they did before Spark 3.1, in place of NULL.
@@ -57,14 +50,14 @@ pub fn gives_nan(call: &Call) -> bool {
     call.settings.switches.has(Switch::NanStatistics)
 }
 
-/// DataFusion's own moments refuse DISTINCT, or ignore it. Of one argument, `xy` is its `xx`.
+/// DataFusion's own moments lose digits, and ignore DISTINCT.
 fn from_central_moments(call: &mut Call) -> Result<Typed> {
     match call.name.ends_with("_pop") {
-        true => statistic(call, |m| Some(m.xy / m.n)),
+        true => statistic(call, |m| Some(m.spread / m.n)),
         false if gives_nan(call) => {
-            statistic(call, |m| Some(if m.n > 1.0 { m.xy / (m.n - 1.0) } else { f64::NAN }))
+            statistic(call, |m| Some(if m.n > 1.0 { m.spread / (m.n - 1.0) } else { f64::NAN }))
         }
-        false => statistic(call, |m| (m.n > 1.0).then(|| m.xy / (m.n - 1.0))),
+        false => statistic(call, |m| (m.n > 1.0).then(|| m.spread / (m.n - 1.0))),
     }
 }
 
