@@ -6,6 +6,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use datafusion::execution::SessionState;
+use datafusion::logical_expr::Expr;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
@@ -29,6 +30,8 @@ pub struct Resolver<'a> {
     pub settings: &'a Settings,
     /// The inputs of the queries that enclose a subquery, innermost last.
     pub outer: RefCell<Vec<Frame>>,
+    /// The aggregates that subqueries take of those queries' columns.
+    pub outer_aggregates: RefCell<Vec<(Column, Expr)>>,
     /// False when only the schema or the plan is wanted, so that nothing is computed for its rows.
     pub runs: bool,
     pub environment: RefCell<Environment>,
@@ -52,6 +55,7 @@ impl<'a> Resolver<'a> {
             session: &job.session,
             settings: job.settings(),
             outer: RefCell::default(),
+            outer_aggregates: RefCell::default(),
             runs,
             environment: RefCell::default(),
             references: RefCell::default(),

@@ -31,6 +31,7 @@ switches! {
     NamesFromText: "stableDerivedColumnAlias.enabled" = "false",
     NegativeScale: "legacy.allowNegativeScaleOfDecimal" = "false",
     NoDoubledQuotes: "legacy.consecutiveStringLiterals.enabled" = "false",
+    NoShortPipes: "parser.singleCharacterPipeOperator.enabled" = "true",
     NoVariables: "variable.substitute" = "true",
     RawStrings: "parser.escapedStringLiterals" = "false",
     RegexColumns: "parser.quotedRegexColumnNames" = "false",

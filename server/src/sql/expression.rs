@@ -107,6 +107,9 @@ impl Parser<'_> {
             None => self.postfixed()?,
         };
         loop {
+            if self.at_pipe() {
+                return Ok(left);
+            }
             let start = self.position;
             let Some((name, binding)) = self.choose(&OPERATORS).filter(|(_, b)| *b > floor) else {
                 self.position = start;

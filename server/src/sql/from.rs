@@ -58,7 +58,7 @@ impl Parser<'_> {
                     if lateral { lateral_join(join) } else { relation(RelType::Join(join)) }
                 } else if parser.eat("NATURAL") {
                     parser.natural_join(left)?
-                } else if let Some(kind) = parser.choose(&JOINS) {
+                } else if let Some(kind) = parser.join_kind() {
                     parser.join(left, kind)?
                 } else if parser.at("LATERAL VIEW") {
                     parser.lateral_view(left)?
@@ -77,7 +77,11 @@ impl Parser<'_> {
         })
     }
 
-    fn join(&mut self, left: Relation, kind: JoinType) -> Result<Relation> {
+    pub fn join_kind(&mut self) -> Option<JoinType> {
+        self.choose(&JOINS)
+    }
+
+    pub fn join(&mut self, left: Relation, kind: JoinType) -> Result<Relation> {
         let lateral = self.eat("LATERAL");
         let mut join = join_of(left, self.source()?, kind);
         if self.eat("ON") {
@@ -95,9 +99,9 @@ impl Parser<'_> {
         Ok(if lateral { lateral_join(join) } else { relation(RelType::Join(join)) })
     }
 
-    fn natural_join(&mut self, left: Relation) -> Result<Relation> {
+    pub fn natural_join(&mut self, left: Relation) -> Result<Relation> {
         let start = self.position;
-        let kind = self.choose(&JOINS).ok_or_else(|| self.expected("'JOIN'"))?;
+        let kind = self.join_kind().ok_or_else(|| self.expected("'JOIN'"))?;
         if kind == JoinType::Cross || self.at("LATERAL") {
             let message = "A NATURAL join can be neither CROSS nor LATERAL.";
             return Err(self.error(start, "INCOMPATIBLE_JOIN_TYPES", message));

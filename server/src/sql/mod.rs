@@ -14,6 +14,7 @@ mod literal;
 mod names;
 mod nodes;
 mod parser;
+mod pipe;
 mod primary;
 mod query;
 mod reshape;

@@ -15,8 +15,9 @@ use crate::spark::switch::Switch;
 
 /// Types widen pair by pair from the left, so only a longer run of unions is regrouped.
 const LONGEST_UNION_CHAIN: usize = 32;
-const AFTER_QUERY: [&str; 11] = [
+const AFTER_QUERY: [&str; 12] = [
     ")",
+    "|>",
     "UNION",
     "EXCEPT",
     "MINUS",
@@ -62,12 +63,10 @@ impl Parser<'_> {
         let tables = self.list(|parser| {
             let name = parser.declared_name()?;
             let columns = if parser.at_subquery() { Vec::new() } else { parser.column_names()? };
-            if parser.at("MAX RECURSION") {
-                return Err(Error::unsupported("MAX RECURSION LEVEL"));
-            }
+            let max_levels = parser.clause("MAX RECURSION LEVEL", Self::unsigned)?;
             parser.eat("AS");
             let query = parser.subtree(|parser| parser.enclosed(Self::query))?;
-            Ok(pb::with::Table { name, columns, query: Some(query) })
+            Ok(pb::with::Table { name, columns, query: Some(query), max_levels })
         })?;
         if let Some(name) = tables.iter().map(|t| t.name.to_lowercase()).duplicates().next() {
             let message = format!("The WITH clause defines `{name}` twice.");
@@ -80,28 +79,37 @@ impl Parser<'_> {
     pub fn query_under(&mut self, with: Option<pb::With>) -> Result<Relation> {
         let outer_select = self.select_start.take();
         let body = self.subtree(|parser| {
-            let body = parser.unions()?;
-            let ordered = parser.ordering(body)?;
-            if ["SORT BY", "DISTRIBUTE BY", "CLUSTER BY"].iter().any(|phrase| parser.at(phrase)) {
-                let message = "Of the ordering clauses, only DISTRIBUTE BY and SORT BY combine.";
-                let condition = "UNSUPPORTED_FEATURE.COMBINATION_QUERY_RESULT_CLAUSES";
-                return Err(parser.error(parser.position, condition, message));
+            let first = parser.subtree(Self::intersections)?;
+            let mut body = parser.rest_of_query(first)?;
+            while parser.at_pipe() {
+                parser.advance();
+                let piped = parser.pipe_step(body)?;
+                parser.grow()?;
+                body = parser.rest_of_query(piped)?;
             }
-            parser.window_clause()?;
-            parser.limits(ordered)
+            Ok(body)
         })?;
         self.select_start = outer_select;
-        if self.at("|>") {
-            return Err(Error::unsupported("the pipe operator |>"));
-        }
         Ok(match with {
             Some(with) => relation(RelType::With(Box::new(pb::With { body: boxed(body), ..with }))),
             None => body,
         })
     }
 
-    fn unions(&mut self) -> Result<Relation> {
-        let mut left = self.subtree(Self::intersections)?;
+    /// The set operations, ordering and limits that follow a query's first operand.
+    fn rest_of_query(&mut self, first: Relation) -> Result<Relation> {
+        let body = self.unions(first)?;
+        let ordered = self.ordering(body)?;
+        if ["SORT BY", "DISTRIBUTE BY", "CLUSTER BY"].iter().any(|phrase| self.at(phrase)) {
+            let message = "Of the ordering clauses, only DISTRIBUTE BY and SORT BY combine.";
+            let condition = "UNSUPPORTED_FEATURE.COMBINATION_QUERY_RESULT_CLAUSES";
+            return Err(self.error(self.position, condition, message));
+        }
+        self.window_clause()?;
+        self.limits(ordered)
+    }
+
+    fn unions(&mut self, mut left: Relation) -> Result<Relation> {
         loop {
             if self.eat_any(&["EXCEPT", "MINUS"]) {
                 let all = self.keeps_duplicates();
@@ -146,11 +154,11 @@ impl Parser<'_> {
         Ok(left)
     }
 
-    fn keeps_duplicates(&mut self) -> bool {
+    pub fn keeps_duplicates(&mut self) -> bool {
         self.choose(&[("ALL", true), ("DISTINCT", false)]) == Some(true)
     }
 
-    fn query_primary(&mut self) -> Result<Relation> {
+    pub fn query_primary(&mut self) -> Result<Relation> {
         if self.at("(") {
             self.enclosed(Self::query)
         } else if self.eat("TABLE") {
@@ -176,7 +184,7 @@ impl Parser<'_> {
     }
 
     /// What follows `SELECT`. The FROM clause may have come first.
-    fn select(&mut self, leading_from: Option<Relation>) -> Result<Relation> {
+    pub fn select(&mut self, leading_from: Option<Relation>) -> Result<Relation> {
         self.select_start = Some(self.position);
         let distinct = self.quantifier() == Some(true);
         let items = self.list(Self::named_expression)?;
@@ -204,7 +212,7 @@ impl Parser<'_> {
         Ok(relation(RelType::Select(Box::new(select))))
     }
 
-    fn ordering(&mut self, mut input: Relation) -> Result<Relation> {
+    pub fn ordering(&mut self, mut input: Relation) -> Result<Relation> {
         if let Some(keys) = self.clause("ORDER BY", Self::sort_keys)? {
             return Ok(sorted(input, keys, true));
         }
@@ -221,7 +229,7 @@ impl Parser<'_> {
         })
     }
 
-    fn limits(&mut self, input: Relation) -> Result<Relation> {
+    pub fn limits(&mut self, input: Relation) -> Result<Relation> {
         let limit =
             if self.eat("LIMIT ALL") { None } else { self.clause("LIMIT", Self::expression)? };
         Ok(match (limit, self.clause("OFFSET", Self::expression)?) {
@@ -266,7 +274,7 @@ fn is_misread_from(item: &Expression) -> bool {
         if column.unparsed_identifier.eq_ignore_ascii_case("from"))
 }
 
-fn combine(kind: SetOpType, all: bool, left: Relation, right: Relation) -> Relation {
+pub fn combine(kind: SetOpType, all: bool, left: Relation, right: Relation) -> Relation {
     relation(RelType::SetOp(Box::new(pb::SetOperation {
         left_input: boxed(left),
         right_input: boxed(right),

@@ -1,12 +1,16 @@
 //! The clauses that reshape a source: LATERAL VIEW, PIVOT, UNPIVOT and TABLESAMPLE.
 
+use itertools::Itertools;
 use pb::relation::RelType;
-use sparkgres_proto::{self as pb, Relation};
+use sparkgres_proto::{self as pb, Expression, Relation};
 
 use super::lexer::Kind;
-use super::nodes::{alias, attribute, boxed, call, relation, slice, star};
+use super::nodes::{alias, attribute, balance, boxed, call, relation, slice, star};
 use super::parser::Parser;
 use crate::error::{Error, Result};
+
+/// The struct that holds the value columns of an UNPIVOT that has several.
+const UNPIVOTED: &str = "__unpivoted";
 
 impl Parser<'_> {
     /// The lateral views of a SELECT block. With no FROM clause they expand a single row.
@@ -50,20 +54,16 @@ impl Parser<'_> {
     pub fn unpivot(&mut self, input: Relation) -> Result<Relation> {
         let keeps_nulls = self.choose(&[("INCLUDE NULLS", true), ("EXCLUDE NULLS", false)]);
         self.expect("(")?;
-        if self.at("(") {
-            return Err(Error::unsupported("UNPIVOT into several value columns"));
-        }
-        let value_name = self.name()?;
+        let fields = self.column_names()?;
+        let value_name = if fields.is_empty() { self.name()? } else { UNPIVOTED.to_owned() };
         self.expect("FOR")?;
         let variable_column_name = self.name()?;
         self.expect("IN")?;
         let mut listed = Vec::new();
         let values = self.enclosed_list(|parser| {
-            let parts = parser.dotted_name()?;
-            let column = attribute(&parts);
-            listed.push(parts);
+            let (value, label) = parser.unpivoted(&fields, &mut listed)?;
             let has_alias = parser.eat("AS") || parser.peek().is_name();
-            Ok(if has_alias { alias(column, vec![parser.name()?]) } else { column })
+            Ok(alias(value, vec![if has_alias { parser.name()? } else { label }]))
         })?;
         self.expect(")")?;
         let mut rows = relation(RelType::Unpivot(Box::new(pb::Unpivot {
@@ -73,12 +73,49 @@ impl Parser<'_> {
             variable_column_name,
             value_column_name: value_name.clone(),
         })));
+        let value = [value_name];
         if keeps_nulls != Some(true) {
-            let condition = Some(call("isnotnull", [attribute(&[value_name])]));
+            let cell = |field: &String| attribute(&[UNPIVOTED.to_owned(), field.clone()]);
+            let tests = fields.iter().map(cell).pad_using(1, |_| attribute(&value));
+            let tests = tests.map(|cell| call("isnotnull", [cell])).collect();
+            let condition = Some(balance(tests, &|left, right| call("or", [left, right])));
             rows =
                 relation(RelType::Filter(Box::new(pb::Filter { input: boxed(rows), condition })));
         }
+        if !fields.is_empty() {
+            let items = vec![star(&[], &[value.to_vec()]), star(&value, &[])];
+            let select = pb::Select { from: boxed(rows), items, ..Default::default() };
+            rows = relation(RelType::Select(Box::new(select)));
+        }
         self.aliased(rows)
+    }
+
+    /// One column, or a struct of as many as there are `fields`, with its default label.
+    fn unpivoted(
+        &mut self,
+        fields: &[String],
+        listed: &mut Vec<Vec<String>>,
+    ) -> Result<(Expression, String)> {
+        let columns = match fields {
+            [] => vec![self.dotted_name()?],
+            _ => self.enclosed_list(Self::dotted_name)?,
+        };
+        if columns.len() != fields.len().max(1) {
+            let message = format!("Each entry of this UNPIVOT needs {} columns.", fields.len());
+            return Err(Error::analysis("UNPIVOT_VALUE_SIZE_MISMATCH", message));
+        }
+        let label = columns.iter().filter_map(|parts| parts.last()).join("_");
+        let field = |(parts, name): (&Vec<_>, &String)| alias(attribute(parts), vec![name.clone()]);
+        let value = match fields {
+            [] => attribute(&columns[0]),
+            _ => call("struct", columns.iter().zip(fields).map(field).collect_vec()),
+        };
+        for column in columns {
+            if !listed.contains(&column) {
+                listed.push(column);
+            }
+        }
+        Ok((value, label))
     }
 
     /// Applies `TABLESAMPLE` if it comes next.

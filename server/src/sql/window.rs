@@ -81,7 +81,7 @@ impl Parser<'_> {
         let outermost = std::iter::successors(self.select_start, |at| Some(self.after(*at)));
         let in_select = |at: &usize| {
             let token = self.token(*at);
-            token.kind != Kind::End && !token.is_any(&[")", "SELECT"])
+            token.kind != Kind::End && !token.is_any(&[")", "SELECT", "|>"])
         };
         let opens_clause = |at: usize| self.token(at).is("WINDOW") && self.token(at + 2).is("AS");
         let defines = |at: &usize| {

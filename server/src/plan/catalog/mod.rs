@@ -7,6 +7,7 @@ mod calls;
 mod databases;
 mod inventory;
 mod listings;
+mod rounds;
 mod statement;
 mod stored;
 mod tables;

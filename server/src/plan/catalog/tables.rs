@@ -13,6 +13,7 @@ use sparkgres_proto::relation::RelType;
 use sparkgres_proto::set_operation::SetOpType;
 
 use super::Namespace;
+use super::rounds::Wanted;
 use super::views::{GLOBAL, ViewMap};
 use crate::access::Options;
 use crate::error::{Error, Result};
@@ -33,6 +34,10 @@ pub struct Environment {
     pub(super) namespace: Option<Namespace>,
     pub(super) named: Rc<BTreeMap<String, Typed>>,
     pub(super) positional: Rc<Vec<Typed>>,
+    /// The LIMIT that the relation stands under.
+    pub(super) wanted: Option<Rc<Wanted>>,
+    /// How many rounds of a recursive query came before this one.
+    pub(super) round: i64,
 }
 
 enum Table {
@@ -63,13 +68,16 @@ impl Resolver<'_> {
     pub fn table_with_options(&self, name: &[String], options: &Options) -> Result<Frame> {
         let mut environment = self.environment.borrow().clone();
         let is_named = |table: &&Rc<(String, Table)>| matches!(name, [only] if self.settings.same_name(only, &table.0));
+        let wanted = environment.wanted.take();
         if let Some(table) = environment.tables.iter().rev().find(is_named) {
             let frame = match &table.1 {
                 Table::Rows(fields, rows) => self.rows(fields.clone(), rows)?,
                 Table::Query { definition, recursive, environment, seed } => {
                     let seeds = self.seeds.replace(StdRng::seed_from_u64(*seed));
-                    let frame = self
-                        .within(environment.clone(), || self.common_table(definition, *recursive));
+                    let frame = self.within(environment.clone(), || {
+                        let query = required(definition.query.as_ref(), "a query")?;
+                        self.common_table(definition, query, *recursive, wanted.as_deref())
+                    });
                     self.seeds.replace(seeds);
                     frame?
                 }
@@ -91,6 +99,14 @@ impl Resolver<'_> {
     }
 
     pub fn with(&self, message: &pb::With) -> Result<Frame> {
+        self.with_clause(message, || self.input(&message.body))
+    }
+
+    fn with_clause(
+        &self,
+        message: &pb::With,
+        body: impl FnOnce() -> Result<Frame>,
+    ) -> Result<Frame> {
         let is_taken = |table: &pb::with::Table| {
             let outer = &self.environment.borrow().tables;
             outer.iter().any(|outer| self.settings.same_name(&outer.0, &table.name))
@@ -99,9 +115,7 @@ impl Resolver<'_> {
             let what = "a WITH clause that reuses the name of an outer one";
             self.settings.switches.refuse(Switch::CtePrecedence, what)?;
         }
-        self.with_tables(message.tables.iter().cloned(), message.recursive, || {
-            self.input(&message.body)
-        })
+        self.with_tables(message.tables.iter().cloned(), message.recursive, body)
     }
 
     fn with_tables<T>(
@@ -114,8 +128,8 @@ impl Resolver<'_> {
         for definition in tables.map(Box::new) {
             let name = definition.name.clone();
             let seed = self.seeds.borrow_mut().random();
-            let table =
-                Table::Query { definition, recursive, environment: environment.clone(), seed };
+            let own = Environment { wanted: None, ..environment.clone() };
+            let table = Table::Query { definition, recursive, environment: own, seed };
             environment.tables.push(Rc::new((name, table)));
         }
         self.within(environment, resolve)
@@ -136,6 +150,7 @@ impl Resolver<'_> {
                         name: alias.alias.clone(),
                         columns: Vec::new(),
                         query: Some(reference.clone()),
+                        max_levels: None,
                     })
                 }
                 _ => None,
@@ -167,8 +182,13 @@ impl Resolver<'_> {
         })
     }
 
-    fn common_table(&self, table: &pb::with::Table, recursive: bool) -> Result<Frame> {
-        let query = required(table.query.as_ref(), "a query")?;
+    fn common_table(
+        &self,
+        table: &pb::with::Table,
+        query: &pb::Relation,
+        recursive: bool,
+        wanted: Option<&Wanted>,
+    ) -> Result<Frame> {
         let named = |frame| {
             if table.columns.is_empty() { Ok(frame) } else { self.rename(frame, &table.columns) }
         };
@@ -181,10 +201,15 @@ impl Resolver<'_> {
                 if recursive && union.set_op_type() == SetOpType::Union && union.is_all() =>
             {
                 self.recurse(
-                    &table.name,
+                    table,
                     named(self.input(&union.left_input)?)?,
                     &union.right_input,
+                    wanted,
                 )
+            }
+            Some(RelType::With(inner)) if recursive => {
+                let body = required(inner.body.as_deref(), "a query")?;
+                self.with_clause(inner, || self.common_table(table, body, true, wanted))
             }
             _ => named(self.relation(query)?),
         }
@@ -193,18 +218,22 @@ impl Resolver<'_> {
     /// Feeds each round's rows to the next, until a round gives none.
     fn recurse(
         &self,
-        name: &str,
+        table: &pb::with::Table,
         anchor: Frame,
         step: &Option<Box<pb::Relation>>,
+        wanted: Option<&Wanted>,
     ) -> Result<Frame> {
         let fields = anchor
             .fields()
             .into_iter()
             .map(|field| Field { nullable: true, ..field })
             .collect_vec();
-        let round = |rows: Vec<Vec<Value>>| {
+        let round = |round: usize, rows: Vec<Vec<Value>>| {
             let mut environment = self.environment.borrow().clone();
-            environment.tables.push(Rc::new((name.to_owned(), Table::Rows(fields.clone(), rows))));
+            environment.round = round as i64;
+            environment
+                .tables
+                .push(Rc::new((table.name.clone(), Table::Rows(fields.clone(), rows))));
             self.within(environment, || self.input(step))
         };
         match self.input(step) {
@@ -219,21 +248,26 @@ impl Resolver<'_> {
             let items: Vec<_> = values.map_ok(Into::into).try_collect()?;
             self.select(both, items)
         };
-        as_anchor(round(Vec::new())?)?;
+        as_anchor(round(0, Vec::new())?)?;
         let (mut all, mut rows) =
             (Vec::new(), if self.runs { self.collect(anchor)? } else { Vec::new() });
         let [most_levels, most_rows] =
             [RECURSION_LEVELS, RECURSION_ROWS].map(|key| self.session.config().limit(key));
-        for _ in 0..=most_levels {
+        let most_levels = table.max_levels.map_or(most_levels, |levels| levels as usize);
+        for level in 0..=most_levels {
             if rows.is_empty() {
                 return self.rows(fields, &all);
             }
             all.extend(rows.iter().cloned());
+            if wanted.is_some_and(|wanted| wanted.is_met_by(all.len())) {
+                return self.rows(fields, &all);
+            }
             if all.len() > most_rows {
                 let message = format!("The recursive query gives more than {most_rows} rows.");
                 return Err(Error::runtime("RECURSION_ROW_LIMIT_EXCEEDED", message));
             }
-            rows = self.collect(as_anchor(round(rows)?)?.slice(0, Some(most_rows as i64 + 1))?)?;
+            rows = self
+                .collect(as_anchor(round(level, rows)?)?.slice(0, Some(most_rows as i64 + 1))?)?;
         }
         let message = format!("The recursive query has not ended after {most_levels} levels.");
         Err(Error::runtime("RECURSION_LEVEL_LIMIT_EXCEEDED", message))

@@ -81,8 +81,11 @@ impl Resolver<'_> {
     pub(super) fn plain_call(&self, expression: &pb::Expression, names: Names) -> Result<Typed> {
         let kind = function_kind(expression);
         // An aggregate's arguments belong to the input, whatever the outputs are called.
-        let names =
-            if kind == Some(Kind::Aggregate) { Names { outputs: &[], ..names } } else { names };
+        let names = if kind == Some(Kind::Aggregate) {
+            Names { outputs: &[], keys: None, ..names }
+        } else {
+            names
+        };
         let value = self.call(expression, names)?;
         match kind {
             Some(Kind::Window) => {
@@ -94,6 +97,9 @@ impl Resolver<'_> {
                 let message =
                     format!("The generator \"{}\" must stand alone in a select.", value.name);
                 Err(Error::analysis("UNSUPPORTED_GENERATOR.NESTED_IN_EXPRESSIONS", message))
+            }
+            Some(Kind::Aggregate) => {
+                Ok(Typed { expr: self.lift_outer_aggregates(value.expr)?, ..value })
             }
             _ => Ok(value),
         }
@@ -113,7 +119,11 @@ impl Resolver<'_> {
             }
             _ => Ok(None),
         };
-        let mut values = self.arguments(&name, arguments, names).map_err(|e| hide_key(&name, e))?;
+        // `count(*)` counts rows, but `count(DISTINCT *)` needs the columns.
+        let reader = if distinct && name == "count" { "count_distinct" } else { &name };
+        let mut values =
+            self.arguments(reader, arguments, names).map_err(|e| hide_key(&name, e))?;
+        self.shift_seed(&name, &mut values)?;
         padding::pad(&name, &mut values, |expr| self.char_width(expr, names.frame))?;
         self.add_function_options(&name, &mut values)?;
         let settings = Settings { seed: self.seeds.borrow_mut().random(), ..*self.settings };

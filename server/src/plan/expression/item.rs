@@ -149,6 +149,14 @@ impl Resolver<'_> {
         if !items.is_empty() {
             return Ok(items);
         }
+        for outer in self.outer.borrow().iter().rev() {
+            let columns = outer.hidden.iter().chain(&outer.columns);
+            let columns = columns.filter(|column| self.is_qualified(column, &parts));
+            let items = columns.map(names::outer_reference).map(Item::from).collect_vec();
+            if !items.is_empty() && !matches!(self.find(&frame.columns, &[], &parts), Ok(Some(_))) {
+                return Ok(items);
+            }
+        }
         match self.attribute(&parts, None, names) {
             Ok(record @ Typed { ty: Type::Struct(_), .. }) => {
                 Ok(extract::fields(&record).into_iter().map(Item::from).collect())

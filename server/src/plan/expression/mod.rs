@@ -17,6 +17,7 @@ use sparkgres_proto::expression::cast::{CastToType, EvalMode};
 use sparkgres_proto::expression::sort_order::{NullOrdering, SortDirection};
 use sparkgres_proto::expression::{self as ex, ExprType};
 
+use super::relation::is_made_of;
 use super::resolver::{Resolver, required};
 use crate::error::{Error, Result};
 use crate::spark::cast::{Mode, cast};
@@ -71,6 +72,13 @@ pub fn operand(expression: &Option<Box<pb::Expression>>) -> Result<&pb::Expressi
 impl Resolver<'_> {
     #[recursive::recursive]
     pub fn expression(&self, expression: &pb::Expression, names: Names) -> Result<Typed> {
+        if let Some(keys @ [_, ..]) = names.keys
+            && let Ok(value) =
+                self.expression(expression, Names { outputs: &[], keys: Some(&[]), ..names })
+            && is_made_of(&value.expr, keys)?
+        {
+            return Ok(value);
+        }
         let child = |child: &Option<Box<pb::Expression>>| self.expression(operand(child)?, names);
         match kind(expression)? {
             ExprType::Literal(message) => {
@@ -104,7 +112,15 @@ impl Resolver<'_> {
             ExprType::Window(window) => self.window(window, names),
             ExprType::UnresolvedExtractValue(message) => {
                 let (whole, key) = (child(&message.child)?, child(&message.extraction)?);
-                extract::part(whole, key, self.settings)
+                extract::part(whole, key.clone(), self.settings).or_else(|error| {
+                    // Where an output has no such part, ORDER BY tries the column that it hides.
+                    if names.outputs.is_empty() || names.keys.is_some() {
+                        return Err(error);
+                    }
+                    let names = Names { outputs: &[], ..names };
+                    let column = self.expression(operand(&message.child)?, names);
+                    column.and_then(|whole| extract::part(whole, key, self.settings)).or(Err(error))
+                })
             }
             ExprType::UpdateFields(update) => {
                 let value = update.value_expression.is_some();

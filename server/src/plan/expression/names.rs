@@ -31,6 +31,9 @@ pub struct Names<'a> {
     pub variables: &'a [Typed],
     /// The select list, for HAVING and ORDER BY.
     pub outputs: &'a [Typed],
+    /// Set in HAVING. What these grouping keys make up means the input's columns, whatever the
+    /// outputs are called. They are left out when no output hides a column.
+    pub keys: Option<&'a [Typed]>,
     /// Aliases given earlier in the same list.
     pub aliases: &'a [Typed],
     /// Whether columns that an earlier projection left out can be named. See [`Frame::carry`].
@@ -39,7 +42,7 @@ pub struct Names<'a> {
 
 impl<'a> Names<'a> {
     pub fn of(frame: &'a Frame) -> Self {
-        Self { frame, variables: &[], outputs: &[], aliases: &[], reach_back: false }
+        Self { frame, variables: &[], outputs: &[], keys: None, aliases: &[], reach_back: false }
     }
 }
 
@@ -87,9 +90,16 @@ impl Resolver<'_> {
         }
         let is_table = |column: &Column| parts.len() > 1 && self.is_qualified(column, &parts[..1]);
         let outputs = if names.frame.columns.iter().any(is_table) { &[] } else { names.outputs };
-        for values in [names.variables, outputs] {
-            if let Some(value) = self.named_value(values, parts)? {
-                return Ok(value);
+        if let Some(value) = self.named_value(names.variables, parts)? {
+            return Ok(value);
+        }
+        match self.named_output(outputs, parts) {
+            Ok(None) => {}
+            Ok(Some(value)) => return Ok(value),
+            Err(error) if names.keys.is_some() => return Err(error),
+            // ORDER BY falls back on the input.
+            Err(error) => {
+                return self.attribute(parts, None, Names { outputs: &[], ..names }).or(Err(error));
             }
         }
         if let Some(found) = self.find(&names.frame.columns, &names.frame.hidden, parts)? {
@@ -113,6 +123,9 @@ impl Resolver<'_> {
         match parts {
             [name] if BARE_FUNCTIONS.contains(&&*name.to_lowercase()) => {
                 self.invoke(&name.to_lowercase(), [])
+            }
+            [name] if name.eq_ignore_ascii_case("grouping__id") => {
+                Ok(self.invoke("grouping_id", [])?.named(name))
             }
             _ => Err(unresolved(parts, &names.frame.columns)),
         }
@@ -166,6 +179,18 @@ impl Resolver<'_> {
         let pairs = column.qualifier.iter().rev().zip(parts.iter().rev());
         parts.len() <= column.qualifier.len()
             && pairs.into_iter().all(|(own, part)| self.settings.same_name(own, part))
+    }
+
+    /// Two computed outputs of one name are ambiguous, even if they are equal.
+    fn named_output(&self, outputs: &[Typed], parts: &[String]) -> Result<Option<Typed>> {
+        let is_computed = |output: &&Typed| {
+            parts.first().is_some_and(|name| self.settings.same_name(&output.name, name))
+                && output.expr.try_as_col().is_none()
+        };
+        match &outputs.iter().filter(is_computed).collect_vec()[..] {
+            [] | [_] => self.named_value(outputs, parts),
+            several => Err(ambiguous(parts, several.iter().map(|value| quote([&value.name])))),
+        }
     }
 
     fn named_value(&self, values: &[Typed], parts: &[String]) -> Result<Option<Typed>> {
@@ -242,7 +267,7 @@ impl Resolver<'_> {
     }
 }
 
-fn outer_reference(column: &Column) -> Typed {
+pub(super) fn outer_reference(column: &Column) -> Typed {
     let field = arrow::datatypes::Field::new(&*column.id, column.field.ty.arrow(), true);
     let name = PlanColumn::new_unqualified(&*column.id);
     Typed { expr: Expr::OuterReferenceColumn(Arc::new(field), name), ..column.typed() }

@@ -10,9 +10,9 @@ use crate::error::{Error, Result};
 use crate::plan::expression::{Item, Names};
 use crate::plan::frame::{Column, Frame, contains, substitute};
 use crate::plan::resolver::Resolver;
+use crate::plan::subquery::correlated_columns;
 use crate::spark::constant::is_constant;
 use crate::spark::functions::{grouping, one_zero};
-use crate::spark::settings::Settings;
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
 use crate::spark::value::Value;
@@ -33,19 +33,25 @@ pub struct Grouping {
 
 impl Grouping {
     pub fn by(keys: impl IntoIterator<Item = Typed>) -> Self {
-        Self {
-            keys: keys.into_iter().unique_by(|key| key.expr.clone()).collect(),
-            sets: Vec::new(),
+        let mut kept: Vec<Typed> = Vec::new();
+        for key in keys.into_iter().unique_by(|key| key.expr.clone()) {
+            let is_column = key.expr.try_as_col().is_some();
+            if is_column || !kept.iter().any(|known| is_equivalent(&known.expr, &key.expr)) {
+                kept.push(key);
+            }
         }
+        Self { keys: kept, sets: Vec::new() }
     }
 
     /// Adds a set, and any of its keys that are new.
     pub fn add_set(&mut self, set: Vec<Typed>) {
         let position = |key: Typed| {
-            self.keys.iter().position(|known| known.expr == key.expr).unwrap_or_else(|| {
-                self.keys.push(key);
-                self.keys.len() - 1
-            })
+            self.keys.iter().position(|known| is_equivalent(&known.expr, &key.expr)).unwrap_or_else(
+                || {
+                    self.keys.push(key);
+                    self.keys.len() - 1
+                },
+            )
         };
         let set = set.into_iter().map(position).collect();
         self.sets.push(set);
@@ -55,21 +61,46 @@ impl Grouping {
         self.keys.iter_mut().map(|key| &mut key.expr)
     }
 
-    /// Whether a key is a plain column of this name.
-    pub fn has_column(&self, name: &str, settings: &Settings) -> bool {
-        self.keys
-            .iter()
-            .any(|key| key.expr.try_as_col().is_some() && settings.same_name(&key.name, name))
+    pub fn keys(&self) -> &[Typed] {
+        &self.keys
     }
 
     /// Whether some grouping set may put NULL in place of this expression.
     pub fn blanks(&self, expr: &Expr) -> bool {
-        !self.sets.is_empty() && self.keys.iter().any(|key| key.expr == *expr)
+        !self.sets.is_empty() && self.keys.iter().any(|key| is_equivalent(&key.expr, expr))
     }
 }
 
 pub fn is_aggregate(expr: &Expr) -> bool {
     matches!(expr, Expr::AggregateFunction(_))
+}
+
+/// Whether the expression reads no column outside these keys.
+pub fn is_made_of(expr: &Expr, keys: &[Typed]) -> Result<bool> {
+    let is_key = |node: &Expr| keys.iter().any(|key| is_equivalent(&key.expr, node));
+    let rest = substitute(expr.clone(), |node| Ok(is_key(node).then(|| lit(true))))?;
+    Ok(!rest.any_column_refs())
+}
+
+/// Equal, but for the order of operands that commute.
+#[recursive::recursive]
+fn is_equivalent(a: &Expr, b: &Expr) -> bool {
+    let pairs = |a: [&Expr; 2], b: [&Expr; 2], commutes: bool| {
+        is_equivalent(a[0], b[0]) && is_equivalent(a[1], b[1])
+            || commutes && is_equivalent(a[0], b[1]) && is_equivalent(a[1], b[0])
+    };
+    match (a, b) {
+        (Expr::BinaryExpr(a), Expr::BinaryExpr(b)) if a.op == b.op => {
+            pairs([&*a.left, &*a.right], [&*b.left, &*b.right], a.op.swap() == Some(a.op))
+        }
+        (Expr::ScalarFunction(a), Expr::ScalarFunction(b)) if a.func == b.func => {
+            match (&a.args[..], &b.args[..]) {
+                ([p, q], [r, s]) => pairs([p, q], [r, s], matches!(a.name(), "+" | "*")),
+                (a, b) => a.len() == b.len() && a.iter().zip(b).all(|(a, b)| is_equivalent(a, b)),
+            }
+        }
+        _ => a == b,
+    }
 }
 
 impl Resolver<'_> {
@@ -135,8 +166,9 @@ impl Resolver<'_> {
     ) -> Result<Frame> {
         grouping.keys.iter().try_for_each(check_key)?;
         let plain = grouping.sets.is_empty();
-        // DataFusion groups -0.0 with 0.0, but not inside an array or struct.
-        let hides_zeros = |key: &Typed| key.ty.is_nested() && key.ty.contains(&Type::is_floating);
+        // Inside a nested value, DataFusion tells -0.0 from 0.0, and a map from its reordering.
+        let varies = |ty: &Type| ty.is_floating() || matches!(ty, Type::Map(..));
+        let hides_zeros = |key: &Typed| key.ty.is_nested() && key.ty.contains(&varies);
         let column =
             |key: &Typed| match key.expr.try_as_col().filter(|_| plain && !hides_zeros(key)) {
                 Some(own) => Column { id: own.name.as_str().into(), ..self.column_for(key) },
@@ -147,6 +179,7 @@ impl Resolver<'_> {
         let set_id = (!plain).then(|| self.scratch("grouping_set"));
 
         let mut aggregates: Vec<(Column, Expr)> = Vec::new();
+        let mut correlated = Vec::new();
         for expr in exprs {
             *expr = substitute(std::mem::take(expr), |node| {
                 if let Some(bits) =
@@ -154,16 +187,34 @@ impl Resolver<'_> {
                 {
                     return Ok(Some(bits));
                 }
-                if is_aggregate(node) && !aggregates.iter().any(|(_, known)| known == node) {
+                let is_same = |(_, known): &&(Column, Expr)| is_equivalent(known, node);
+                if is_aggregate(node) && !aggregates.iter().any(|known| is_same(&known)) {
                     check_aggregate(node)?;
                     aggregates.push((self.scratch("aggregate"), node.clone()));
                 }
-                match keys.iter().chain(&aggregates).find(|(_, known)| known == node) {
+                match keys.iter().chain(&aggregates).find(is_same) {
                     Some(_) if plain && is_constant(node) => Ok(None),
                     Some((column, _)) => Ok(Some(column.expr())),
-                    None => reject_ungrouped(node, &frame, &keys).map(|()| None),
+                    None => {
+                        correlated.extend(correlated_columns(node));
+                        reject_ungrouped(node, &frame, &keys).map(|()| None)
+                    }
                 }
             })?;
+        }
+        // A subquery knows a key by the id that its column had before the grouping.
+        let mut renamed = Vec::new();
+        for used in correlated.into_iter().unique() {
+            aggregates.extend(self.lifted_aggregate(&used, &frame)?);
+            let Some(old) = frame.columns.iter().chain(&frame.hidden).find(|c| *c.id == used.name)
+            else {
+                continue;
+            };
+            match keys.iter().find(|(_, key)| *key == old.expr()) {
+                Some((new, _)) if new.id == old.id => {}
+                Some((new, _)) => renamed.push((old.clone(), new.expr())),
+                None => reject_ungrouped(&old.expr(), &frame, &keys)?,
+            }
         }
 
         for ((_, expr), key) in keys.iter_mut().zip(&grouping.keys).filter(|(_, k)| hides_zeros(k))
@@ -187,10 +238,11 @@ impl Resolver<'_> {
         }
         let define =
             |pairs: Vec<(Column, Expr)>| pairs.into_iter().map(|(c, e)| c.define(e)).collect();
-        frame.then(|input| {
+        let grouped = frame.then(|input| {
             df::Aggregate::try_new(input, define(keys), define(aggregates))
                 .map(LogicalPlan::Aggregate)
-        })
+        })?;
+        if renamed.is_empty() { Ok(grouped) } else { grouped.extend(renamed) }
     }
 }
 

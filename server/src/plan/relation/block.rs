@@ -45,6 +45,10 @@ pub fn is_window(expr: &Expr) -> bool {
     matches!(expr, Expr::WindowFunction(_))
 }
 
+fn is_generator(expr: &Expr) -> bool {
+    matches!(expr, Expr::Unnest(_))
+}
+
 impl Resolver<'_> {
     /// Computes these items, and nothing else.
     pub fn select(&self, frame: Frame, items: impl IntoIterator<Item = Item>) -> Result<Frame> {
@@ -66,6 +70,14 @@ impl Resolver<'_> {
         }
         for expr in block.exprs() {
             frame = self.attach_subqueries(frame, expr)?;
+        }
+        // Windows see the rows that generators make, unless they are beside an aggregate.
+        let needs_window = |node: &Expr| is_generator(node) && contains(node, is_window);
+        if !aggregates
+            && block.exprs().any(|expr| contains(expr, is_window))
+            && !block.exprs().any(|expr| contains(expr, needs_window))
+        {
+            frame = self.generate_rows(frame, &mut block)?;
         }
         frame = self.compute_windows(frame, &mut block)?;
         if let Some(condition) = block.qualify.take() {
@@ -136,7 +148,30 @@ impl Resolver<'_> {
         Ok(parts)
     }
 
-    pub(super) fn compute_windows(&self, mut frame: Frame, block: &mut Block) -> Result<Frame> {
+    /// A window with no order of its own takes its rows in the order of a sort beneath it.
+    fn keep_sort_in_windows(&self, frame: Frame, block: &mut Block) -> Result<Frame> {
+        let is_unordered =
+            |node: &Expr| matches!(node, Expr::WindowFunction(w) if w.params.order_by.is_empty());
+        if !block.exprs().any(|expr| contains(expr, is_unordered))
+            || !frame.is_sorted()
+            || !self.outer.borrow().is_empty()
+        {
+            return Ok(frame);
+        }
+        let (frame, position) = self.number_rows(frame)?;
+        block.rewrite(|node| match node {
+            Expr::WindowFunction(window) if is_unordered(node) => {
+                let mut window = window.clone();
+                window.params.order_by = vec![position.expr().sort(true, true)];
+                Ok(Some(Expr::WindowFunction(window)))
+            }
+            _ => Ok(None),
+        })?;
+        Ok(frame)
+    }
+
+    pub(super) fn compute_windows(&self, frame: Frame, block: &mut Block) -> Result<Frame> {
+        let mut frame = self.keep_sort_in_windows(frame, block)?;
         while block.exprs().any(|expr| contains(expr, is_window)) {
             let spec = |expr: &Expr| match expr {
                 Expr::WindowFunction(w) => {
@@ -156,7 +191,6 @@ impl Resolver<'_> {
     }
 
     fn generate_rows(&self, mut frame: Frame, block: &mut Block) -> Result<Frame> {
-        let is_generator = |expr: &Expr| matches!(expr, Expr::Unnest(_));
         while block.exprs().any(|expr| contains(expr, is_generator)) {
             for (column, part) in self.take_parts(block, is_generator)? {
                 let Expr::Unnest(rows) = part else {

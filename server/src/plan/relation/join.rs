@@ -14,6 +14,7 @@ use crate::error::{Error, Result};
 use crate::plan::expression::{Item, Names, names};
 use crate::plan::frame::{Column, Frame, contains, has_subquery};
 use crate::plan::resolver::Resolver;
+use crate::plan::subquery::with_unknown_membership;
 use crate::spark::functions::position::is_position;
 
 pub fn join_type(stated: Stated) -> JoinType {
@@ -136,7 +137,8 @@ impl Resolver<'_> {
             let message = format!("A join cannot hold an aggregate or window: \"{}\".", value.name);
             return Err(Error::analysis("UNSUPPORTED_EXPR_FOR_OPERATOR", message));
         }
-        self.predicate(value, "JOIN_CONDITION_IS_NOT_BOOLEAN_TYPE").map(Some)
+        let condition = self.predicate(value, "JOIN_CONDITION_IS_NOT_BOOLEAN_TYPE")?;
+        with_unknown_membership(condition).map(Some)
     }
 
     fn join_on(
@@ -217,8 +219,19 @@ impl Resolver<'_> {
         let shown = |column: &Column| items.iter().any(|item| item.value.expr == column.expr());
         let hidden =
             sources.into_iter().filter(|c| !shown(c)).chain(joined.hidden.clone()).collect_vec();
-        items.extend(rest.iter().chain(&hidden).map(Item::from));
-        let mut frame = self.select(joined, items)?;
+        items.extend(rest.iter().map(Item::from));
+        self.select_and_hide(joined, items, &hidden)
+    }
+
+    /// Computes the items, and keeps some more columns within reach of a qualified name.
+    pub(super) fn select_and_hide(
+        &self,
+        frame: Frame,
+        items: Vec<Item>,
+        hidden: &[Column],
+    ) -> Result<Frame> {
+        let mut frame =
+            self.select(frame, items.into_iter().chain(hidden.iter().map(Item::from)))?;
         frame.hidden = frame.columns.split_off(frame.columns.len() - hidden.len());
         Ok(frame)
     }

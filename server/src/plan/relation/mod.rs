@@ -9,6 +9,7 @@ mod local;
 mod missing;
 mod order;
 mod partitions;
+mod pipe;
 mod range;
 mod read;
 mod reshape;
@@ -21,7 +22,7 @@ mod time_window;
 
 use std::sync::Arc;
 
-pub use aggregate::is_aggregate;
+pub use aggregate::{is_aggregate, is_made_of};
 pub use block::Block;
 pub use columns::already_exists;
 pub use join::{join_plans, join_type};
@@ -118,6 +119,7 @@ impl Resolver<'_> {
             RelType::InlineTable(message) => self.inline_table(message),
             RelType::LateralView(message) => self.lateral_view(message),
             RelType::PivotClause(message) => self.pivot_clause(message),
+            RelType::PipeStep(message) => self.pipe_step(message),
             RelType::Slice(message) => self.slice(message),
             RelType::UnresolvedTableValuedFunction(message) => self.table_function(message),
             RelType::Hint(message) => self.input(&message.input),

@@ -1,5 +1,6 @@
 //! The relations that only SQL text makes: SELECT blocks, VALUES, LATERAL VIEW and LIMIT.
 
+use datafusion::logical_expr::Expr;
 use itertools::Itertools;
 use sparkgres_proto as pb;
 use sparkgres_proto::expression::ExprType;
@@ -14,7 +15,7 @@ use crate::plan::frame::{Frame, contains};
 use crate::plan::resolver::{Resolver, required};
 use crate::spark::switch::Switch;
 use crate::spark::typed::Typed;
-use crate::spark::types::Field;
+use crate::spark::types::{Field, Type};
 use crate::spark::value::Value;
 use crate::spark::{coercion, constant, functions};
 
@@ -34,21 +35,16 @@ impl Resolver<'_> {
         let grouping =
             message.grouping.as_ref().map(|g| self.grouping(g, input_first)).transpose()?;
         let input_first = Names { variables, ..input_first };
-        let condition = |clause: &Option<pb::Expression>, names| {
-            let resolve = |clause| self.predicate(self.expression(clause, names)?, NOT_BOOLEAN);
-            clause.as_ref().map(resolve).transpose()
-        };
-        let is_key = |output: &&Typed| {
-            grouping.as_ref().is_some_and(|g| g.has_column(&output.name, self.settings))
-        };
-        let unshadowed = outputs.iter().filter(|output| !is_key(output)).cloned().collect_vec();
-        let mut having = condition(&message.having, Names { outputs: &unshadowed, ..input_first })?;
-        let mut qualify = condition(&message.qualify, input_first)?;
+        let output_first = Names { outputs: &outputs, ..input_first };
+        let having = |clause| self.having(clause, grouping.as_ref(), output_first);
+        let mut having = message.having.as_ref().map(having).transpose()?;
+        let qualify = |clause| self.predicate(self.expression(clause, input_first)?, NOT_BOOLEAN);
+        let mut qualify = message.qualify.as_ref().map(qualify).transpose()?;
         // It then filters the finished rows, as QUALIFY does.
         if grouping.is_none() && self.settings.switches.has(Switch::HavingAsWhere) {
             qualify = having.take().into_iter().chain(qualify).reduce(|a, b| a.and(b));
         }
-        let order = self.order_by(message, Names { outputs: &outputs, ..input_first })?;
+        let order = self.order_by(message, output_first)?;
         let grouping = grouping.or_else(|| having.is_some().then(Grouping::default));
         let (distinct, within_partitions) = (message.distinct, !message.is_global_order);
         self.block(
@@ -57,12 +53,37 @@ impl Resolver<'_> {
         )
     }
 
+    fn having(
+        &self,
+        clause: &pb::Expression,
+        grouping: Option<&Grouping>,
+        names: Names,
+    ) -> Result<Expr> {
+        let hides_column = |output: &Typed| {
+            let mut columns = names.frame.columns.iter();
+            columns.any(|column| {
+                self.settings.same_name(&column.field.name, &output.name)
+                    && column.expr() != output.expr
+            })
+        };
+        let keys = grouping.filter(|_| names.outputs.iter().any(hides_column));
+        let keys = Some(keys.map(Grouping::keys).unwrap_or_default());
+        let condition = self.expression(clause, Names { keys, ..names })?;
+        Ok(self.cast(condition, &Type::Boolean)?.expr)
+    }
+
     fn grouping(&self, message: &pb::select::Grouping, names: Names) -> Result<Grouping> {
         let switches = self.settings.switches;
         if matches!(&message.sets[..], [only] if only.grouping_set.is_empty()) {
             switches.refuse(Switch::NoGrandTotalOfNothing, "GROUPING SETS (())")?;
         }
         let has_ordinals = !switches.has(Switch::NoGroupByOrdinal);
+        // Of several aliases with one name, the first counts.
+        let spelling = |alias: &&Typed| match self.settings.case_sensitive {
+            true => alias.name.clone(),
+            false => alias.name.to_lowercase(),
+        };
+        let aliases = &names.aliases.iter().unique_by(spelling).cloned().collect_vec();
         let key = |key: &pb::Expression| match ordinal(key).filter(|_| has_ordinals) {
             Some(position) => match at(names.aliases, position, "GROUP_BY_POS_OUT_OF_RANGE")? {
                 item if contains(&item.expr, is_aggregate) => {
@@ -75,7 +96,7 @@ impl Resolver<'_> {
             None if switches.has(Switch::NoGroupByAliases) => {
                 self.expression(key, Names { aliases: &[], ..names })
             }
-            None => self.expression(key, names),
+            None => self.expression(key, Names { aliases, ..names }),
         };
         if let [only] = &message.keys[..]
             && self.means_all(only, names)
@@ -110,10 +131,12 @@ impl Resolver<'_> {
         Ok(keys)
     }
 
-    /// Whether the key is the word ALL, and no column has that name.
+    /// Whether the key is the word ALL, and this query has no column of that name.
     fn means_all(&self, key: &pb::Expression, names: Names) -> bool {
+        let columns = names.frame.columns.iter().map(|column| &column.field.name);
+        let mut known = columns.chain(names.aliases.iter().map(|alias| &alias.name));
         matches!(&key.expr_type, Some(ExprType::UnresolvedAttribute(name))
-            if name.unparsed_identifier.eq_ignore_ascii_case("all") && self.expression(key, names).is_err())
+            if name.unparsed_identifier.eq_ignore_ascii_case("all") && !known.any(|own| self.settings.same_name(own, &name.unparsed_identifier)))
     }
 
     pub(super) fn inline_table(&self, message: &pb::InlineTable) -> Result<Frame> {
@@ -186,7 +209,9 @@ impl Resolver<'_> {
             Err(Error::analysis(condition, message))
         };
         let offset = count("offset", &message.offset)?.unwrap_or(0);
-        self.input(&message.input)?.slice(offset, count("limit", &message.limit)?)
+        let limit = count("limit", &message.limit)?;
+        let wanted = limit.map(|rows| rows.saturating_add(offset) as usize);
+        self.first_rows(wanted, || self.input(&message.input))?.slice(offset, limit)
     }
 
     /// A function in FROM, or `spark.tvf`.
@@ -223,8 +248,7 @@ impl Resolver<'_> {
 
     fn range_function(&self, arguments: &[pb::Expression], names: Names) -> Result<Frame> {
         let number = |argument| {
-            let value =
-                self.cast(self.expression(argument, names)?, &crate::spark::types::Type::Long)?;
+            let value = self.cast(self.expression(argument, names)?, &Type::Long)?;
             match self.constant(&value, "An argument of range")? {
                 Value::Int(number) => Ok(number),
                 _ => Err(Error::invalid("An argument of range cannot be NULL.")),
@@ -245,7 +269,7 @@ impl Resolver<'_> {
     }
 }
 
-fn ordinal(key: &pb::Expression) -> Option<i32> {
+pub fn ordinal(key: &pb::Expression) -> Option<i32> {
     match key.expr_type.as_ref()? {
         ExprType::Literal(pb::expression::Literal {
             literal_type: Some(LiteralType::Integer(n)),
@@ -255,7 +279,7 @@ fn ordinal(key: &pb::Expression) -> Option<i32> {
     }
 }
 
-fn at(items: &[Typed], position: i32, condition: &'static str) -> Result<Typed> {
+pub fn at(items: &[Typed], position: i32, condition: &'static str) -> Result<Typed> {
     let item = usize::try_from(position).ok().and_then(|n| items.get(n.checked_sub(1)?));
     item.cloned().ok_or_else(|| {
         let message =

@@ -37,7 +37,7 @@ fn project(exprs: Vec<Expr>, input: LogicalPlan) -> Result<LogicalPlan> {
     Ok(LogicalPlan::Projection(df::Projection::try_new(exprs, Arc::new(input))?))
 }
 
-fn outer_columns(plan: &LogicalPlan) -> impl Iterator<Item = PlanColumn> {
+pub fn outer_columns(plan: &LogicalPlan) -> impl Iterator<Item = PlanColumn> {
     plan.all_out_ref_exprs().into_iter().filter_map(|expr| match expr {
         Expr::OuterReferenceColumn(_, column) => Some(column),
         _ => None,
@@ -168,23 +168,48 @@ impl Domain<'_> {
 
     /// A limit counts the rows of each value of the domain, in the order of the sort beneath it.
     fn push_limit(&self, own: &df::Limit) -> Result<Bound> {
-        let (input, keys) = self.push(&own.input)?;
-        let order = match &*own.input {
-            LogicalPlan::Sort(sort) => sort.expr.clone(),
+        let numbered = self.numbered(&own.input)?;
+        let (input, keys) = self.push(numbered.as_ref().map_or(&*own.input, |(plan, _)| plan))?;
+        let order = match (&*own.input, numbered) {
+            (_, Some((_, position))) => vec![position.expr().sort(true, true)],
+            (LogicalPlan::Sort(sort), _) => sort.expr.clone(),
             _ if Frame::new((*own.input).clone(), Vec::new()).is_sorted() => {
                 return Err(unsupported(&own.input));
             }
             _ => Vec::new(),
         };
         let number = self.resolver.scratch("row");
-        let window =
-            number.define(row_number().partition_by(exprs(&keys)).order_by(order).build()?);
+        let window = row_number().partition_by(exprs(&keys));
+        let window = if order.is_empty() { window } else { window.order_by(order) };
+        let window = number.define(window.build()?);
         let numbered = LogicalPlan::Window(df::Window::try_new(vec![window], Arc::new(input))?);
         let skip = own.skip.as_deref().cloned().unwrap_or(lit(0_i64));
         let place = df::cast(number.expr(), arrow::datatypes::DataType::Int64) - skip;
         let within = own.fetch.as_deref().map(|fetch| place.clone().lt_eq(fetch.clone()));
         let condition = within.into_iter().fold(place.gt(lit(0_i64)), Expr::and);
         Ok((Frame::new(numbered, Vec::new()).filter(condition)?.plan, keys))
+    }
+
+    /// Adds the position of each row, if the rows are those of a small table, filtered. A limit
+    /// promises no order, but people expect a small example to take the first ones.
+    #[recursive::recursive]
+    fn numbered(&self, plan: &LogicalPlan) -> Result<Option<(LogicalPlan, Column)>> {
+        if !self.resolver.has_tiny_input() {
+            return Ok(None);
+        }
+        if outer_columns(plan).next().is_none() {
+            let (frame, position) = self.resolver.number_rows(Frame::new(plan.clone(), vec![]))?;
+            return Ok(Some((frame.plan, position)));
+        }
+        let (LogicalPlan::Filter(df::Filter { input, .. })
+        | LogicalPlan::Projection(df::Projection { input, .. })) = plan
+        else {
+            return Ok(None);
+        };
+        let Some((input, position)) = self.numbered(input)? else { return Ok(None) };
+        let mut exprs = plan.expressions();
+        exprs.extend(matches!(plan, LogicalPlan::Projection(_)).then(|| position.expr()));
+        Ok(Some((plan.with_new_exprs(exprs, vec![input])?, position)))
     }
 
     fn push_join(&self, own: &df::Join) -> Result<Bound> {

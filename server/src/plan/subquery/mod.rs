@@ -5,6 +5,7 @@
 //! (`domain`), and joined back on them.
 
 mod domain;
+mod outer;
 
 use std::sync::Arc;
 
@@ -14,6 +15,7 @@ use datafusion::logical_expr::expr::{Exists, InSubquery};
 use datafusion::logical_expr::utils::{split_conjunction, split_conjunction_owned};
 use datafusion::logical_expr::{self as df, Expr, JoinType, LogicalPlan, Operator, Subquery, lit};
 use itertools::Itertools;
+pub use outer::correlated_columns;
 use sparkgres_proto as pb;
 use sparkgres_proto::subquery_expression::SubqueryType;
 
@@ -26,6 +28,7 @@ use crate::error::{Error, Result};
 use crate::spark::coercion;
 use crate::spark::extract::only_row;
 use crate::spark::kernel::Kernel;
+use crate::spark::switch::Switch;
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
 use crate::spark::value::Value;
@@ -63,17 +66,9 @@ fn from_within(expr: Expr, plan: &LogicalPlan) -> Result<Expr> {
 }
 
 impl Resolver<'_> {
-    /// Resolves a relation in which the columns of `outer` can be named.
-    fn nested(&self, outer: &Frame, resolve: impl FnOnce() -> Result<Frame>) -> Result<Frame> {
-        self.outer.borrow_mut().push(outer.clone());
-        let frame = resolve();
-        self.outer.borrow_mut().pop();
-        frame
-    }
-
     pub fn subquery(&self, message: &pb::SubqueryExpression, names: Names) -> Result<Typed> {
         let relation = self.referenced(message.plan_id)?;
-        let inner = self.nested(names.frame, || self.relation(&relation))?;
+        let inner = self.nested(names.frame, names.keys.is_some(), || self.relation(&relation))?;
         self.check_subquery(&inner.plan, message.subquery_type() == SubqueryType::Scalar)?;
         let uses = outer_uses(&inner.plan, names.frame)?;
         match message.subquery_type() {
@@ -97,7 +92,9 @@ impl Resolver<'_> {
                 "INVALID_SUBQUERY_EXPRESSION.SCALAR_SUBQUERY_RETURN_MORE_THAN_ONE_OUTPUT_COLUMN";
             return Err(Error::analysis(condition, message));
         };
-        if inner.plan.max_rows().is_none_or(|rows| rows > 1) {
+        // DataFusion takes the value of a column that is never NULL to be there, even with no row.
+        let may_lack_row = !is_one_row(&inner.plan) && inner.plan.all_out_ref_exprs().is_empty();
+        if may_lack_row || inner.plan.max_rows().is_none_or(|rows| rows > 1) {
             let count = self.invoke("count", [self.literal(1, Type::Int)?])?;
             inner = self
                 .select(inner, [only_row(count, self.invoke("first", [column.typed()])?).into()])?;
@@ -124,6 +121,11 @@ impl Resolver<'_> {
             "({} IN (listquery({uses})))",
             values.iter().map(|value| &value.name).join(", ")
         );
+        if self.settings.switches.has(Switch::NullInEmptyList)
+            && matches!(&values[..], [only] if only.ty == Type::Null)
+        {
+            return Ok(Typed::literal(Value::Null, Type::Boolean)?.named(name));
+        }
         let pair = |(value, column): (Typed, &Column)| {
             coercion::comparable(value, column.typed(), self.settings)?.ok_or_else(|| {
                 let message = format!("The two sides of {name} cannot be compared.");
@@ -147,7 +149,7 @@ impl Resolver<'_> {
 
     pub fn lateral_join(&self, message: &pb::LateralJoin) -> Result<Frame> {
         let left = self.input(&message.left)?;
-        let mut right = self.nested(&left, || self.input(&message.right))?;
+        let mut right = self.nested(&left, false, || self.input(&message.right))?;
         let stated = self.join_condition(message.join_condition.as_ref(), &left.beside(&right))?;
         let kind = join_type(message.join_type());
         if !matches!(kind, JoinType::Inner | JoinType::Left) {
@@ -257,6 +259,31 @@ impl Resolver<'_> {
             }
             _ => return Ok(None),
         }))
+    }
+}
+
+/// Makes `IN (subquery)` NULL where it is unknown, wherever that differs from false.
+pub fn with_unknown_membership(condition: Expr) -> Result<Expr> {
+    substitute(condition, |part| match part {
+        Expr::BinaryExpr(own) if matches!(own.op, Operator::And | Operator::Or) => Ok(None),
+        Expr::InSubquery(_) => Ok(Some(part.clone())),
+        _ => {
+            let three_valued = |node: &Expr| {
+                let Expr::InSubquery(_) = node else { return Ok(None) };
+                Ok(Some(df::when(node.clone(), lit(true)).when(!node.clone(), lit(false)).end()?))
+            };
+            substitute(part.clone(), three_valued).map(Some)
+        }
+    })
+}
+
+fn is_one_row(mut plan: &LogicalPlan) -> bool {
+    while let LogicalPlan::Projection(own) = plan {
+        plan = &own.input;
+    }
+    match plan {
+        LogicalPlan::Aggregate(own) => own.group_expr.is_empty(),
+        other => matches!(other, LogicalPlan::EmptyRelation(own) if own.produce_one_row),
     }
 }
 

@@ -34,7 +34,9 @@ const AVERAGE_DIGITS: u8 = 4;
 /// Checks the argument, and says what becomes of a result that does not fit.
 fn prepare(call: &mut Call) -> Result<Mode> {
     match call.ty(0) {
-        Type::String | Type::Null | Type::Float => drop(call.cast_at(0, &Type::Double)?),
+        Type::String | Type::Null | Type::Float | Type::Timestamp => {
+            call.cast_at(0, &Type::Double)?;
+        }
         Type::YearMonth(..) | Type::DayTime(..) => {}
         ty if ty.is_numeric() => {}
         _ => return Err(call.mismatch(0, "\"NUMERIC\" or \"ANSI INTERVAL\"")),

@@ -1,6 +1,7 @@
 //! `AND`, `OR` and `NOT`.
 
-use datafusion::logical_expr::Expr;
+use datafusion::common::tree_node::TreeNode;
+use datafusion::logical_expr::{Expr, Operator};
 
 use super::{name_infix, unify_operands, wrong_operands};
 use crate::error::Result;
@@ -30,5 +31,22 @@ fn connect(call: &mut Call, word: &str, join: fn(Expr, Expr) -> Expr) -> Result<
 fn not(call: &mut Call) -> Result<Typed> {
     let arg =
         call.named(format!("(NOT {})", call.arg(0)?.name)).expect(&[Type::Boolean])?.arg(0)?;
-    Ok(Typed::new(!arg.expr, Type::Boolean, arg.nullable))
+    let has_in = arg.expr.exists(|node| Ok(matches!(node, Expr::InSubquery(_))))?;
+    let expr = if has_in { negate_each(arg.expr) } else { !arg.expr };
+    Ok(Typed::new(expr, Type::Boolean, arg.nullable))
+}
+
+/// `IN (subquery)` is false where it is unknown, so it must take a NOT above it in by itself.
+#[recursive::recursive]
+fn negate_each(expr: Expr) -> Expr {
+    match expr {
+        Expr::BinaryExpr(own) if own.op == Operator::And => {
+            negate_each(*own.left).or(negate_each(*own.right))
+        }
+        Expr::BinaryExpr(own) if own.op == Operator::Or => {
+            negate_each(*own.left).and(negate_each(*own.right))
+        }
+        Expr::Not(negated) => *negated,
+        other => !other,
+    }
 }

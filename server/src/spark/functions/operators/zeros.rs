@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::AsArray;
 use arrow::datatypes::Float64Type;
+use itertools::Itertools;
 
 use crate::spark::kernel::Kernel;
 use crate::spark::recipe::{self, Maker};
@@ -11,13 +12,13 @@ use crate::spark::typed::Typed;
 use crate::spark::types::Type;
 use crate::spark::value::{Value, canonical};
 
-/// The value with every -0.0 in it made 0.0, for use as a key.
+/// The value with every -0.0 in it made 0.0, and every map in it sorted, for use as a key.
 pub fn one_zero(key: Typed) -> Typed {
     let kernel = match &key.ty {
         Type::Double => Kernel::arrays("one_zero", Type::Double, |args| {
             Ok(Arc::new(args[0].as_primitive::<Float64Type>().unary::<_, Float64Type>(canonical)))
         }),
-        ty if ty.contains(&Type::is_floating) => {
+        ty if ty.contains(&|ty| ty.is_floating() || matches!(ty, Type::Map(..))) => {
             Kernel::strict("one_zero", ty.clone(), |row| Ok(within(&row[0])))
         }
         _ => return key,
@@ -32,6 +33,9 @@ fn within(value: &Value) -> Value {
         Value::Float(float) => canonical(*float).into(),
         Value::List(items) => Value::List(items.iter().map(within).collect()),
         Value::Struct(cells) => Value::Struct(cells.iter().map(within).collect()),
+        Value::Map(entries) => {
+            Value::Map(entries.iter().map(|(k, v)| (within(k), within(v))).sorted().collect())
+        }
         other => other.clone(),
     }
 }

@@ -1,0 +1,29 @@
+"""Subqueries that Spark answers wrongly or not at all. PostgreSQL's answer is the right one."""
+
+import pytest
+
+TABLES = """
+WITH t(k, v) AS (VALUES (1, 10), (1, 30), (2, 5), (NULL, 7)),
+     u(k, w) AS (VALUES (1, 4), (2, 6), (2, 50), (NULL, NULL))
+"""
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        "SELECT v, w FROM t LEFT JOIN u ON (v IN (SELECT w + 1 FROM u)) IS NULL",
+        "SELECT v, w FROM t LEFT JOIN u ON NOT (v > 20 OR t.k IN (SELECT k FROM u WHERE w = 4))",
+        "SELECT v FROM t WHERE k = (SELECT k FROM u WHERE v > 6 ORDER BY k NULLS FIRST LIMIT 1)",
+        "SELECT v, (SELECT sum(w + v) FROM u WHERE u.k = t.k) FROM t",
+        "SELECT k, sum(v) FROM t GROUP BY ROLLUP (k)"
+        " HAVING EXISTS (SELECT 1 FROM u WHERE w < sum(v) - 2 AND u.k = t.k)",
+    ],
+)
+def test_answers_as_standard_sql_does(spark, pg, query):
+    rows = [tuple(row) for row in spark.sql(TABLES + query).collect()]
+    assert sorted(rows, key=repr) == sorted(pg.execute(TABLES + query), key=repr)
+
+
+def test_a_limit_in_a_subquery_takes_the_first_rows_of_a_small_table(spark):
+    query = "SELECT v, (SELECT w FROM u WHERE w > v - 2 LIMIT 1) FROM t ORDER BY v"
+    assert spark.sql(TABLES + query).collect() == [(5, 4), (7, 6), (10, 50), (30, 50)]
