@@ -76,6 +76,11 @@ def test_a_wide_constant_is_written(tight, tmp_path):
     assert total(tight.read.parquet(str(tmp_path / "out"))) == 2500 * 3 * WIDTH
 
 
+def test_a_window_function_takes_a_wide_constant(tight):
+    lagged = f"lag(digit, 1, '{WIDE}') OVER (PARTITION BY id DIV 2 ORDER BY id) AS s"
+    assert total(numbers(tight, 100).selectExpr(lagged)) == 50 * (WIDTH + 1)
+
+
 def test_explode_ends_a_batch_inside_an_array(tight):
     df = one_wide_row(tight).select("s", F.explode(F.sequence(F.lit(1), F.lit(ROWS))).alias("n"))
     assert total(df, "bigint(octet_length(s)) * n") == WIDTH * sum(range(ROWS + 1))
@@ -109,6 +114,11 @@ def test_a_join_gathers_few_wide_rows_of_a_table(tight, pg, jdbc):
         "array_join(array_repeat(digit, 50000), repeat(digit, 50000))",
         "transform(sequence(1, 50000), e -> repeat(digit, 50000))",
         "aggregate(sequence(1, 40), digit, (s, e) -> concat(s, s))",
+        "from_json(concat('[', repeat('{},', 5000000 + int(id)), '{}]'), 'array<struct<a int>>')",
+        "to_json(array_repeat(named_struct(repeat('k', 500), id), 100000))",
+        f"first(IF(id = 0, repeat(digit, {WIDTH}), '')) OVER (ORDER BY id)",
+        "collect_list(id) OVER ()",
+        "collect_list(repeat(digit, 1000)) OVER (ORDER BY id ROWS 50 PRECEDING)",
         "try_cast(repeat(digit, 1000000000) AS int)",
     ],
 )
@@ -133,6 +143,28 @@ def test_a_parquet_dictionary_is_expanded_a_few_rows_at_a_time(tight, tmp_path, 
     pq.write_table(table, tmp_path / "a.parquet", store_schema=False, write_statistics=False)
     expected = sum(n * (WIDTH + n % 2) for n in range(ROWS) if n % 100)
     assert total(tight.read.parquet(str(tmp_path)), f"id * octet_length({path})") == expected
+
+
+def test_parquet_strings_that_share_their_starts_are_read_a_few_at_a_time(tight, tmp_path):
+    table = pa.table({"s": pa.chunked_array([[WIDE] * 100] * (ROWS // 100))})
+    options = {"use_dictionary": False, "column_encoding": "DELTA_BYTE_ARRAY"}
+    pq.write_table(table, tmp_path / "a.parquet", write_statistics=False, **options)
+    assert total(tight.read.parquet(str(tmp_path))) == ROWS * WIDTH
+
+
+def test_a_parquet_page_that_is_too_large_names_the_limit(tight, tmp_path):
+    table = pa.table({"s": [WIDE * 200] * 8})
+    options = {"use_dictionary": False, "compression": "zstd", "data_page_size": 1 << 30}
+    pq.write_table(table, tmp_path / "a.parquet", write_statistics=False, **options)
+    with pytest.raises(PySparkException, match="A page holds 152.6 MB.*--memory-limit"):
+        total(tight.read.parquet(str(tmp_path), ignoreCorruptFiles=True))
+
+
+def test_a_json_record_of_too_many_values_is_not_taken_for_malformed(tight, tmp_path):
+    (tmp_path / "a.json").write_text('{"a":[' + "0," * 5_000_000 + "0]}")
+    for schema in (None, "a array<int>"):
+        with pytest.raises(PySparkException, match="--memory-limit"):
+            tight.read.json(str(tmp_path), schema).collect()
 
 
 @pytest.mark.parametrize("multi_line", [False, True])

@@ -39,6 +39,25 @@ pub enum Outcome<T> {
 /// Runs `compute`, which has little room for several rows and all there is for one. A refusal
 /// counts even if a function such as `try_cast` has swallowed the error.
 pub fn attempt<T>(rows: usize, compute: impl FnOnce() -> Result<T>) -> Outcome<T> {
+    match rows {
+        0 | 1 => within(most_bytes(), 3 * most_bytes(), compute),
+        _ => within(4 * target_bytes(), 4 * target_bytes(), compute),
+    }
+}
+
+/// Runs work that cannot take fewer rows, unless a step around it can. It has the room of one
+/// value beyond the size of its `input`.
+pub fn once<T>(input: impl FnOnce() -> usize, compute: impl FnOnce() -> Result<T>) -> Result<T> {
+    if ATTEMPT.with_borrow(Option::is_some) {
+        return compute();
+    }
+    match within((most_bytes() + input()).min(i32::MAX as usize), usize::MAX, compute) {
+        Outcome::Done(result, _) => result,
+        Outcome::Refused(error) => Err(error),
+    }
+}
+
+fn within<T>(each: usize, all: usize, compute: impl FnOnce() -> Result<T>) -> Outcome<T> {
     /// Ends the attempt even after a panic.
     struct Outer(Option<Attempt>);
     impl Drop for Outer {
@@ -46,10 +65,6 @@ pub fn attempt<T>(rows: usize, compute: impl FnOnce() -> Result<T>) -> Outcome<T
             ATTEMPT.set(self.0.take());
         }
     }
-    let (each, all) = match rows {
-        0 | 1 => (most_bytes(), 3 * most_bytes()),
-        _ => (4 * target_bytes(), 4 * target_bytes()),
-    };
     let _outer = Outer(ATTEMPT.replace(Some(Attempt { each, all, ..Attempt::default() })));
     let result = compute();
     let Attempt { refusal, peak, .. } = ATTEMPT.take().unwrap_or_default();
@@ -109,7 +124,7 @@ pub fn too_large(bytes: usize) -> Error {
     };
     let [bytes, most] = [bytes, most_bytes()].map(human_readable_size);
     let message = format!(
-        "A row needs {bytes} or more, and the limit for one value is {most}. Make it smaller, or \
+        "A value needs {bytes} or more, and the limit for one is {most}. Make it smaller, or \
          {remedy}."
     );
     Error::new(Class::Spark, "UNABLE_TO_ACQUIRE_MEMORY", message)

@@ -81,7 +81,7 @@ impl Slices {
 pub fn by_parts(
     rows: usize,
     at_once: usize,
-    part: impl Fn(usize, usize) -> crate::error::Result<ArrayRef>,
+    mut part: impl FnMut(usize, usize) -> crate::error::Result<ArrayRef>,
 ) -> crate::error::Result<ArrayRef> {
     if rows <= at_once.max(1) {
         return part(0, rows);
@@ -89,7 +89,7 @@ pub fn by_parts(
     let (mut parts, mut bytes, at_once) = (Vec::new(), 0, at_once.max(1));
     for start in (0..rows).step_by(at_once) {
         let next = part(start, at_once.min(rows - start))?;
-        bytes += size::of(&next);
+        bytes += if size::varies(next.data_type()) { size::of(&next) } else { 0 };
         room::check(bytes)?;
         parts.push(next);
     }

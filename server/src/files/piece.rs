@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::listing::DataFile;
 use super::store::url;
+use crate::batch::room;
 use crate::error::{Class, Error, Result};
 
 /// Less than this is not worth a thread.
@@ -57,7 +58,7 @@ pub fn fold<T: Default + Send>(
     let run = |share: &[Piece]| {
         let mut state = T::default();
         for piece in share {
-            tolerate(step(&mut state, piece), &piece.file, skips_corrupt)?;
+            tolerate(room::once(|| 0, || step(&mut state, piece)), &piece.file, skips_corrupt)?;
         }
         Ok(state)
     };

@@ -22,6 +22,7 @@ use itertools::Itertools;
 
 use super::piece::{Piece, in_file, is_damage};
 use super::{Batches, Columns, Format, Reader, Wanted};
+use crate::batch::{self, room};
 use crate::error::{Class, Error, Result};
 
 /// Where a column's values are, with its position there.
@@ -47,7 +48,10 @@ pub struct Scan {
 impl Scan {
     fn read(self: Arc<Self>, piece: Piece) -> impl Iterator<Item = Result<RecordBatch>> {
         let opened = self.reader.clone().read(&piece, &self.wanted);
-        let batches = opened.unwrap_or_else(|error| Box::new([Err(error)].into_iter()) as Batches);
+        let mut rest = opened.unwrap_or_else(|error| Box::new([Err(error)].into_iter()) as Batches);
+        // A parser or decoder that is refused memory would take that for a fault in the file.
+        let next = move || room::once(batch::target_bytes, || rest.next().transpose()).transpose();
+        let batches = std::iter::from_fn(next);
         batches.map_while(move |columns| match columns {
             Ok(columns) => Some(self.batch(columns, piece.number)),
             Err(error) if self.skips(&error) => {

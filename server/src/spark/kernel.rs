@@ -176,12 +176,16 @@ impl ScalarUDFImpl for Kernel {
             && call.number_rows > 0
             && call.args.iter().all(|arg| matches!(arg, ColumnarValue::Scalar(_)));
         let rows = if constant { 1 } else { call.number_rows };
-        // A result that puts many arguments together is as large as they all are.
-        if call.args.len() > FEW_ARGUMENTS && size::varies(call.return_field.data_type()) {
-            room::check(call.args.iter().map(|arg| bytes_of(arg, rows)).sum())?;
-        }
-        let result = (self.body)(&call.args, rows)?;
-        room::hold(&result)?;
+        let columns = call.args.iter().filter(|arg| matches!(arg, ColumnarValue::Array(_)));
+        let input = || columns.map(|arg| bytes_of(arg, rows)).sum();
+        let result = room::once(input, || {
+            // A result that puts many arguments together is as large as they all are.
+            if call.args.len() > FEW_ARGUMENTS && size::varies(call.return_field.data_type()) {
+                room::check(call.args.iter().map(|arg| bytes_of(arg, rows)).sum())?;
+            }
+            let result = (self.body)(&call.args, rows)?;
+            room::hold(&result).map(|()| result)
+        })?;
         Ok(match constant {
             true => ScalarValue::try_from_array(&result, 0)?.into(),
             false => result.into(),

@@ -25,6 +25,7 @@ use self::source::Source;
 use super::listing::DataFile;
 use super::piece::{Piece, in_file, tolerate};
 use super::{Batches, Columns, Context, Reader, Wanted};
+use crate::batch::size::Width;
 use crate::error::{Class, Error, Result};
 use crate::spark::record::Options;
 use crate::spark::settings::{Policy, Rebase};
@@ -104,13 +105,23 @@ impl Reader for ParquetReader {
         let chosen = chosen.filter(|at| passing.as_ref().is_none_or(|p| p[*at])).collect_vec();
 
         let mask = ProjectionMask::roots(footer.parquet_schema(), roots.iter().copied());
-        let chunks = chosen.iter().flat_map(|at| groups[*at].columns().iter().enumerate());
-        file.expect(chunks.filter(|(leaf, _)| mask.leaf_included(*leaf)).map(|(_, chunk)| chunk));
         let leaves =
             (0..footer.parquet_schema().num_columns()).filter(|at| mask.leaf_included(*at));
         let (leaves, read) = (leaves.collect_vec(), chosen.iter().map(|at| &groups[*at]));
         let read = read.collect_vec();
-        let batch_rows = width::batch_rows(&read, &leaves)?;
+        let chunks = read.iter().flat_map(|group| group.columns().iter().enumerate());
+        let chunks = chunks.filter(|(leaf, _)| mask.leaf_included(*leaf)).map(|(_, chunk)| chunk);
+        file.expect(chunks.clone());
+        let mut batch_rows = width::batch_rows(&read, &leaves)?;
+        if chunks.clone().any(width::hides_lengths) {
+            // A source of its own, since one gives each page once.
+            let again = Source::new(self.context.store.open(&piece.file)?)?;
+            let sample = ParquetRecordBatchReaderBuilder::new_with_metadata(again, footer.clone());
+            let sample = sample.with_projection(mask.clone()).with_row_groups(chosen.clone());
+            let sample = sample.with_batch_size(width::SAMPLE_ROWS).build().map_err(failure)?;
+            let first = sample.take(1).flatten().map(|batch| Width::of_batch(&batch).rows());
+            batch_rows = first.fold(batch_rows, usize::min);
+        }
         let viewed = width::with_views(&footer, &read, &leaves, batch_rows)?;
         let (has_views, decoded) = (viewed.is_some(), viewed.unwrap_or_else(|| footer.clone()));
         let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(file.clone(), decoded);

@@ -15,6 +15,7 @@ use datafusion::parquet::file::metadata::ColumnChunkMetaData;
 use datafusion::parquet::file::reader::{ChunkReader, Length};
 use parking_lot::Mutex;
 
+use super::width::{PAGE_HEAD_BYTES, check_page};
 use crate::error::{Error, Result};
 use crate::files::s3::Object;
 use crate::files::store::Opened;
@@ -130,10 +131,15 @@ impl ChunkReader for Source {
     type T = Box<dyn Read>;
 
     fn get_read(&self, start: u64) -> ParquetResult<Self::T> {
-        Ok(match self {
+        let mut rest: Self::T = match self {
             Self::File(file) => Box::new(file.get_read(start)?),
             Self::Object(blocks) => Box::new(Cursor { blocks: blocks.clone(), position: start }),
-        })
+        };
+        // The decoder reads so to get a page's header, and then takes the memory that it states.
+        let mut head = Vec::with_capacity(PAGE_HEAD_BYTES);
+        rest.by_ref().take(PAGE_HEAD_BYTES as u64).read_to_end(&mut head)?;
+        check_page(&head).map_err(|error| ParquetError::External(error.into()))?;
+        Ok(Box::new(io::Cursor::new(head).chain(rest)))
     }
 
     fn get_bytes(&self, start: u64, length: usize) -> ParquetResult<Bytes> {

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, RecordBatch, UInt32Array};
 use arrow::compute::{cast, take};
 use arrow::datatypes::{self as at, DataType, FieldRef};
+use datafusion::execution::memory_pool::human_readable_size;
 use datafusion::parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use datafusion::parquet::basic::{Encoding, Type as Physical};
 use datafusion::parquet::file::metadata::{ColumnChunkMetaData, RowGroupMetaData};
@@ -17,8 +18,11 @@ use itertools::Itertools;
 use super::failure;
 use crate::batch::size::{self, ELEMENT_BYTES};
 use crate::batch::{self, room};
-use crate::error::Result;
+use crate::error::{Class, Error, Result};
 use crate::files::Columns;
+
+pub const PAGE_HEAD_BYTES: usize = 8;
+pub const SAMPLE_ROWS: usize = 16;
 
 fn count(stated: i64) -> usize {
     usize::try_from(stated).unwrap_or(0)
@@ -46,6 +50,30 @@ pub fn batch_rows(groups: &[&RowGroupMetaData], leaves: &[usize]) -> Result<usiz
     let widest = groups.iter().map(width).max().unwrap_or_default().max(1);
     room::check(widest)?;
     Ok((batch::target_bytes() / widest).clamp(1, batch::ROWS))
+}
+
+/// Whether a chunk's strings are stored as their differences from the one before. Only a sample
+/// tells how long they are, since pyarrow's footer understates it.
+pub fn hides_lengths(chunk: &ColumnChunkMetaData) -> bool {
+    chunk.column_type() == Physical::BYTE_ARRAY
+        && chunk.encodings().any(|it| it == Encoding::DELTA_BYTE_ARRAY)
+}
+
+/// Refuses a page that is too large once it is decompressed. Its header begins with two Thrift
+/// integers: its kind, and that size.
+pub fn check_page(head: &[u8]) -> Result<()> {
+    let [0x15, 0 | 4 | 6, 0x15, varint @ ..] = head else { return Ok(()) };
+    let Some(last) = varint.iter().position(|byte| *byte < 0x80) else { return Ok(()) };
+    let zigzag = varint[..=last].iter().rfold(0, |n, byte| n << 7 | usize::from(byte & 0x7f));
+    if zigzag / 2 <= 4 * batch::most_bytes() {
+        return Ok(());
+    }
+    let [bytes, most] = [zigzag / 2, 4 * batch::most_bytes()].map(human_readable_size);
+    let message = format!(
+        "A page holds {bytes}, and the limit for one is {most}. Write the file with smaller \
+         pages, or raise the server's --memory-limit."
+    );
+    Err(room::refuse(Error::new(Class::Spark, "UNABLE_TO_ACQUIRE_MEMORY", message)))
 }
 
 /// Whether a chunk's dictionary could make so many rows too large.

@@ -106,7 +106,6 @@ impl JsonReader {
         if !is_valid {
             return visit(Err("it has bytes that are not valid in its encoding"), record);
         }
-        long_array::check_values(record)?;
         let mut rest = record;
         loop {
             match document.parse(rest, self.dialect.leniency) {
@@ -147,7 +146,7 @@ impl Reader for JsonReader {
                 if record.1 && long_array::is_long(record.0, 0) {
                     let mut own = Shape::default();
                     let observe = |node: Node| own.observe(node, &self.dialect);
-                    if LongArray::survey(record.0, &self.dialect, observe)?.is_some() {
+                    if LongArray::survey(record.0, &self.dialect, observe).is_some() {
                         shape.merge(own);
                         continue;
                     }
@@ -219,7 +218,7 @@ impl Reader for JsonReader {
             if is_valid && long_array::is_long(record, size_of::<Value>() * (width + 1) + copied) {
                 let mut fault = None;
                 let test = |node: Node| drop(converter.convert(node, &self.dialect, &mut fault));
-                if let Some(first) = LongArray::survey(record, &self.dialect, test)? {
+                if let Some(first) = LongArray::survey(record, &self.dialect, test) {
                     long = Some((LongArray::new(record, first), fault));
                     return Ok(Some(0));
                 }

@@ -1,27 +1,16 @@
 //! A JSON record that is an array of more rows than a batch holds. It is parsed an element at a
 //! time, since its parsed form and its rows are many times larger than its text.
 
-use crate::batch::{self, room};
-use crate::error::Result;
+use crate::batch;
 use crate::spark::json::{Dialect, Document, Kind, Node};
 use crate::spark::value::Value;
 
 const SPACES: [char; 4] = [' ', '\t', '\n', '\r'];
 /// What one value takes in a parsed document, and again in a row.
 const VALUE_BYTES: usize = size_of::<Value>();
-/// A shorter text cannot have too many values.
-const SHORT: usize = 64 << 10;
 
 fn count(byte: u8, text: &str) -> usize {
     memchr::memchr_iter(byte, text.as_bytes()).count()
-}
-
-/// Refuses a text whose values would not fit in memory together.
-pub fn check_values(text: &str) -> Result<()> {
-    match text.len() {
-        ..SHORT => Ok(()),
-        _ => room::check(count(b',', text) * VALUE_BYTES / 2),
-    }
 }
 
 /// Whether a record is an array that is too long to be read at once, if each object in it becomes
@@ -41,22 +30,15 @@ pub struct LongArray {
 
 impl LongArray {
     /// Visits each object. Gives nothing if the record turns out not to be just an array of them.
-    pub fn survey(
-        record: &str,
-        dialect: &Dialect,
-        mut visit: impl FnMut(Node),
-    ) -> Result<Option<usize>> {
+    pub fn survey(record: &str, dialect: &Dialect, mut visit: impl FnMut(Node)) -> Option<usize> {
         let (first, mut document) = (record.find('[').map(|at| at + 1), Document::default());
         let mut next = first;
         while let Some(start) = next {
-            let Some((node, after)) = element(record, start, &mut document, dialect) else {
-                return Ok(None);
-            };
-            check_values(node.raw())?;
+            let (node, after) = element(record, start, &mut document, dialect)?;
             visit(node);
             next = after;
         }
-        Ok(first)
+        first
     }
 
     /// `first` is what [`Self::survey`] gave.

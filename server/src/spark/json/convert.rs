@@ -6,6 +6,7 @@ use base64::prelude::BASE64_STANDARD;
 use datafusion::common::HashMap;
 
 use super::{Dialect, Kind, Node};
+use crate::batch::room;
 use crate::spark::record::{excerpt, parse_decimal};
 use crate::spark::types::Type;
 use crate::spark::value::Value;
@@ -80,6 +81,11 @@ impl Converter {
                 Value::Struct(cells)
             }
             (Type::Array(..), Kind::Array) => {
+                // Each object gets all the fields of its type, however few it has itself.
+                let row = self.nested[0].nested.len() * size_of::<Value>() / 2;
+                if row > 0 {
+                    room::check(node.items().count() * row).ok()?;
+                }
                 let items = node.items().map(|item| self.nested[0].convert(item, how, fault));
                 Value::List(items.collect::<Option<_>>()?)
             }

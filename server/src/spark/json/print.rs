@@ -7,6 +7,7 @@ use base64::prelude::BASE64_STANDARD;
 use itertools::Itertools;
 
 use super::{Kind, Node};
+use crate::batch::room;
 use crate::error::{Error, Result};
 use crate::spark::record::{Options, Temporal};
 use crate::spark::settings::Settings;
@@ -68,6 +69,7 @@ impl Printer {
                 for (index, item) in items.iter().enumerate() {
                     out.extend([if index > 0 { "," } else { "" }, space]);
                     self.value(item, element, depth, out)?;
+                    room::check(out.len())?;
                 }
                 out.extend([space, "]"]);
             }

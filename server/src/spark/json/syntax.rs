@@ -3,6 +3,8 @@
 
 use std::borrow::Cow;
 
+use crate::batch::room;
+
 /// Spark's limit.
 const MAX_DEPTH: usize = 1000;
 
@@ -214,6 +216,8 @@ impl Parser<'_> {
                 self.name()?;
             }
             self.value(depth + 1)?;
+            // The refusal itself reaches whoever gave the room.
+            room::check(self.spans.len() * size_of::<Span>() / 2).map_err(|_| "it is too large")?;
             open = self.punctuation(b',')?;
             if !open && !self.punctuation(close)? {
                 return Err("a comma or a closing bracket is missing");

@@ -6,6 +6,7 @@ use itertools::Itertools;
 
 use super::array_at;
 use super::elements::Elements;
+use crate::batch::room;
 use crate::error::{Class, Error, Result};
 use crate::spark::functions::matching::java_regex::{JavaRegex, Patterns};
 use crate::spark::functions::{Call, Function, MANY};
@@ -185,6 +186,7 @@ fn split<'a>(delimiter: &JavaRegex, text: &'a str, most: usize) -> Result<Vec<&'
     for cut in delimiter.spans(text).filter_ok(|cut| cut.end > 0).take(most - 1) {
         let cut = cut?;
         pieces.push(&text[from..cut.start]);
+        room::check(pieces.len() * size_of::<Value>())?;
         from = cut.end;
     }
     pieces.push(&text[from..]);

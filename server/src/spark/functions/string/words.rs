@@ -3,6 +3,7 @@
 use unicode_segmentation::UnicodeSegmentation;
 
 use super::cells::text;
+use crate::batch::room;
 use crate::spark::functions::Function;
 use crate::spark::types::Type;
 use crate::spark::value::Value;
@@ -22,6 +23,9 @@ pub const FUNCTIONS: &[Function] = &[
         call.default(1, "", Type::String)?.default(2, "", Type::String)?;
         let ty = Type::array(Type::array(Type::String, false), false);
         let split = call.expect(&[Type::String])?.rows(ty, |row| {
+            // Each word becomes a value of its own.
+            let text = row[0].str().unwrap_or_default();
+            room::check(text.split_whitespace().count() * size_of::<Value>())?;
             let sentences = |text: &str| text.split_sentence_bounds().map(words).collect();
             Ok(row[0].str().ok().map(sentences).map(Value::List).into())
         });

@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use arrow::array::{ArrayRef, AsArray, UInt64Array};
-use arrow::compute::{concat, filter, interleave, take, take_arrays};
+use arrow::compute::{filter, interleave, take, take_arrays};
 use arrow::datatypes::{DataType, Field, FieldRef, Schema};
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::expr::AggregateFunction;
@@ -21,6 +21,7 @@ use itertools::Itertools;
 
 use super::frame::Frame;
 use super::partition::Task;
+use crate::batch::{self, room, size};
 use crate::error::Result;
 
 /// Up to this length, frames are computed from their rows, in the order that Spark adds them.
@@ -90,6 +91,10 @@ impl Task for Framed {
         if results.len() == rows {
             return Ok(results);
         }
+        if size::varies(results.data_type()) {
+            let bytes = |(at, n): (usize, &usize)| size::of_range(&results, at..at + 1) * n;
+            room::check(repeats.iter().enumerate().map(bytes).sum())?;
+        }
         let spread = repeats.into_iter().zip(0..).flat_map(|(n, at)| std::iter::repeat_n(at, n));
         Ok(take(&results, &UInt64Array::from_iter_values(spread), None)?)
     }
@@ -117,15 +122,18 @@ fn accumulate(
     frames: &[Range<usize>],
 ) -> Result<ArrayRef> {
     let (mut accumulator, mut seen) = (aggregate.create_accumulator()?, 0);
-    let mut extend = |frame: &Range<usize>| {
+    let mut bytes = 0;
+    let mut extend = |frame: &Range<usize>| -> Result<ScalarValue> {
         if frame.end > seen {
             let more = values.iter().map(|column| column.slice(seen, frame.end - seen));
             accumulator.update_batch(&more.collect_vec())?;
             seen = frame.end;
         }
-        accumulator.evaluate()
+        let result = accumulator.evaluate()?;
+        bytes += size::of_scalar(&result);
+        room::check(bytes).map(|()| result)
     };
-    in_chunks(frames, |frames| {
+    in_chunks(frames, FRAMES_AT_ONCE, |frames| {
         let results: Vec<_> = frames.iter().map(&mut extend).try_collect()?;
         Ok(ScalarValue::iter_to_array(results)?)
     })
@@ -133,10 +141,10 @@ fn accumulate(
 
 fn in_chunks(
     frames: &[Range<usize>],
-    compute: impl FnMut(&[Range<usize>]) -> Result<ArrayRef>,
+    at_once: usize,
+    mut compute: impl FnMut(&[Range<usize>]) -> Result<ArrayRef>,
 ) -> Result<ArrayRef> {
-    let parts: Vec<_> = frames.chunks(FRAMES_AT_ONCE).map(compute).try_collect()?;
-    Ok(concat(&parts.iter().map(AsRef::as_ref).collect_vec())?)
+    batch::by_parts(frames.len(), at_once, |start, length| compute(&frames[start..start + length]))
 }
 
 fn grouped(aggregate: &Arc<AggregateFunctionExpr>) -> Result<Box<dyn GroupsAccumulator>> {
@@ -155,6 +163,11 @@ fn slide(
     let longest = frames.iter().map(Range::len).max().unwrap_or(0);
     let levels =
         if longest > SHORT_FRAME { block_states(aggregate, values, longest)? } else { Vec::new() };
+    // Each frame has a copy of its rows, or of states that may hold them all.
+    let holds_rows = |level: &Vec<ArrayRef>| level.iter().any(|it| size::varies(it.data_type()));
+    let copied = if levels.first().is_none_or(holds_rows) { longest } else { 0 };
+    let row = size::of_all(values) / values.first().map_or(1, |column| column.len().max(1));
+    let at_once = (batch::target_bytes() / (copied * row).max(1)).min(FRAMES_AT_ONCE);
     let filled = frames.iter().filter(|frame| !frame.is_empty()).cloned().collect_vec();
     let compute = |frames: &[Range<usize>]| {
         let mut accumulator = grouped(aggregate)?;
@@ -176,11 +189,12 @@ fn slide(
         Ok(accumulator.evaluate(EmitTo::All)?)
     };
     if filled.len() == frames.len() {
-        return in_chunks(frames, compute);
+        return in_chunks(frames, at_once, compute);
     }
     // DataFusion's grouped aggregates take it that every group has a row.
     let nothing = aggregate.create_accumulator()?.evaluate()?.to_array()?;
-    let results = if filled.is_empty() { nothing.clone() } else { in_chunks(&filled, compute)? };
+    let results =
+        if filled.is_empty() { nothing.clone() } else { in_chunks(&filled, at_once, compute)? };
     let mut next = 0..;
     let source = |frame: &Range<usize>| match frame.is_empty() {
         true => (0, 0),

@@ -12,6 +12,7 @@ use datafusion::logical_expr::{
     Expr, PartitionEvaluator, Signature, Volatility, WindowUDF, WindowUDFImpl,
 };
 
+use crate::batch::{room, size};
 use crate::error::Result;
 
 /// Equal tasks give equal results on equal arguments.
@@ -64,6 +65,6 @@ struct Evaluator<T>(Arc<T>);
 
 impl<T: Task> PartitionEvaluator for Evaluator<T> {
     fn evaluate_all(&mut self, args: &[ArrayRef], rows: usize) -> EngineResult<ArrayRef> {
-        Ok(self.0.compute(args, rows)?)
+        Ok(room::once(|| size::of_all(args), || self.0.compute(args, rows))?)
     }
 }

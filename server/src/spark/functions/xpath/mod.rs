@@ -10,6 +10,7 @@ use evaluate::{Context, Datum};
 use node::Node;
 
 use super::{Call, Function};
+use crate::batch::room;
 use crate::error::{Class, Error, Result};
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
@@ -18,7 +19,14 @@ use crate::spark::value::Value;
 pub const FUNCTIONS: &[Function] = &[
     Function::scalar("xpath", 2..=2, |call| {
         select(call, Type::array(Type::String, true), |found| {
-            Ok(Value::List(found.nodes()?.iter().map(|node| node.value().into()).collect()))
+            let (mut values, mut bytes) = (Vec::new(), 0);
+            for node in found.nodes()?.iter() {
+                let value: Value = node.value().into();
+                bytes += value.bytes_held();
+                room::check(bytes)?;
+                values.push(value);
+            }
+            Ok(Value::List(values))
         })
     }),
     Function::scalar("xpath_boolean", 2..=2, |call| {
@@ -54,6 +62,7 @@ fn select(call: &mut Call, ty: Type, convert: fn(Datum) -> Result<Value>) -> Res
             return Ok(Value::Null);
         }
         let path = path.as_ref().map_err(Error::clone)?;
+        room::check(xml.matches('<').count() * size_of::<Value>())?;
         let document = roxmltree::Document::parse(xml).map_err(|error| match error {
             roxmltree::Error::DtdDetected => Error::unsupported("XML documents with a DTD"),
             _ => fault(format!("Invalid XML document: {error}.")),
