@@ -1,0 +1,1 @@
+"""Seeded random plans, deep and wide, from every function and every relation."""
