@@ -171,7 +171,8 @@ impl Windows {
         };
         let parts: Vec<_> = batches.iter().map(part).try_collect()?;
         let width = self.read.last().map_or(0, |last| last + 1);
-        let mut fields = vec![Arc::new(Field::new("unread", DataType::Null, true)); width];
+        let unread = Arc::new(Field::new("unread", DataType::Null, true));
+        let mut fields = vec![unread; width];
         let mut columns = vec![Arc::new(NullArray::new(rows)) as ArrayRef; width];
         for (from, to) in self.read.iter().copied().enumerate() {
             fields[to] = self.schema.fields()[to].clone();
