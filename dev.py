@@ -5,6 +5,7 @@
   dev.py test [ARGS]          run the linters and every test; ARGS go to pytest
   dev.py pytest [ARGS]        run only the client tests
   dev.py benchmark [ARGS]     measure sparkgres beside Spark, DuckDB and others
+  dev.py planning [ARGS]      measure how the time to plan grows with the plan
   dev.py load [--seconds N]   run the load test: 32 clients for 5 minutes
   dev.py stress [ARGS]        run reads and writes beside DDL and killed backends, for a minute
   dev.py installs [ARGS]      install sparkgres in each way that a user can, and run a job on it
@@ -31,6 +32,7 @@ COMMANDS = {
     "test": ["-m", "harness.checks"],
     "pytest": ["-m", "pytest", "-c", str(CLIENT_TESTS / "pytest.ini")],
     "benchmark": ["-u", "-m", "benchmark"],
+    "planning": ["-u", "-m", "benchmark.planning"],
     "load": ["-u", "-m", "load"],
     "stress": ["-u", "-m", "stress"],
     "installs": ["-u", "-m", "installs"],

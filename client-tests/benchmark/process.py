@@ -1,5 +1,6 @@
 """A Spark Connect server of any make, as a child process."""
 
+import os
 import re
 import socket
 import subprocess
@@ -58,3 +59,8 @@ class ServerProcess:
         if not (peak := re.search(r"VmHWM:\s*(\d+) kB", status)):
             raise RuntimeError("The server has exited.")
         return int(peak[1]) * 1024 / 1e6
+
+    def processor_seconds(self) -> float:
+        """The time that the process has computed for. Only Linux tells it."""
+        fields = Path(f"/proc/{self._process.pid}/stat").read_text().rpartition(")")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")

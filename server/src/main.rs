@@ -2,6 +2,7 @@
 
 mod access;
 mod batch;
+mod budget;
 mod cli;
 mod cluster;
 mod connect;

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use parking_lot::RwLock;
 
+use crate::budget::PLANNING_SECONDS;
 use crate::error::{Class, Error, Result};
 use crate::files::OUTPUT_TIMESTAMP;
 use crate::spark::settings::{Policy, Rebase, Settings};
@@ -56,12 +57,14 @@ const CHOICES: &[(&str, &str, &[&str])] = &[
 ];
 
 /// Limits that the server reads, which are whole numbers.
-const LIMITS: &[&str] = &[PIVOT_VALUES, TRANSPOSE_VALUES, RECURSION_LEVELS, RECURSION_ROWS];
+const LIMITS: &[&str] =
+    &[PIVOT_VALUES, TRANSPOSE_VALUES, RECURSION_LEVELS, RECURSION_ROWS, PLANNING_SECONDS];
 
 /// Spark's defaults for the other settings that clients and scripts read.
 const DEFAULTS: &[(&str, &str)] = &[
     (DEFAULT_CATALOG, "spark_catalog"),
     (PIVOT_VALUES, "10000"),
+    (PLANNING_SECONDS, "60"),
     (RECURSION_LEVELS, "100"),
     (RECURSION_ROWS, "1000000"),
     // Spark stops at 500.

@@ -18,8 +18,9 @@ use datafusion::prelude::SessionConfig;
 
 use super::catalog::Views;
 use super::null_safe_join::with_strict_keys;
+use super::optimizer;
 use super::signed_zero::sort_zeros_together;
-use super::stage::StagePlanner;
+use super::stage::{StagePlanner, fence_properties};
 use crate::access::Access;
 use crate::batch;
 use crate::cluster::Workers;
@@ -61,10 +62,10 @@ impl Engine {
         rules.retain(|rule| rule.name() != ProjectionPushdown::new().name());
         let state = |config| {
             SessionStateBuilder::new()
-                .with_optimizer_rules(
-                    Optimizer::new().rules.into_iter().map(with_strict_keys).collect(),
-                )
-                .with_physical_optimizer_rules(rules.clone())
+                .with_optimizer_rules(optimizer::checked_logical(
+                    Optimizer::new().rules.into_iter().map(with_strict_keys),
+                ))
+                .with_physical_optimizer_rules(optimizer::checked_physical(&rules))
                 .with_config(config)
                 .with_runtime_env(runtime.clone())
                 .with_query_planner(Arc::new(Planner { memory_limit: memory.limit }))
@@ -97,7 +98,7 @@ impl QueryPlanner for Planner {
     ) -> datafusion::error::Result<Arc<dyn ExecutionPlan>> {
         let planner = DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(StagePlanner)]);
         let plan = sort_zeros_together(short_circuit(plan.clone())?)?;
-        let plan = batch::compute_arguments_first(plan)?;
+        let plan = fence_properties(batch::compute_arguments_first(plan)?)?;
         let physical = planner.create_physical_plan(&plan, session).await?;
         memory::bound(physical, self.memory_limit)
     }

@@ -12,7 +12,7 @@ use futures::{StreamExt, TryStreamExt};
 use super::frame::Frame;
 use super::null_safe_join::hash_null_safe_joins;
 use super::resolver::Resolver;
-use super::{Rows, stage};
+use super::{Rows, optimizer, stage};
 use crate::error::{Error, Result};
 use crate::spark::value::Value;
 use crate::{cluster, postgres};
@@ -27,7 +27,8 @@ impl Resolver<'_> {
     }
 
     fn optimize_plan(&self, plan: &LogicalPlan) -> Result<LogicalPlan> {
-        let optimized = hash_null_safe_joins(self.state().optimize(plan)?, self.state())?;
+        let optimized =
+            hash_null_safe_joins(optimizer::optimize(plan, self.state())?, self.state())?;
         postgres::push_down(optimized, self.state())
     }
 
@@ -37,7 +38,7 @@ impl Resolver<'_> {
             Some(_) => optimized.clone(),
             None => stage::group_distinct_values(optimized.clone())?,
         };
-        self.wait(self.state().query_planner().create_physical_plan(&plan, self.state()))
+        self.keep_planning(self.state().query_planner().create_physical_plan(&plan, self.state()))
     }
 
     /// Gives workers their parts of a plan whose order is settled.

@@ -11,6 +11,7 @@ use datafusion::logical_expr::{self as df, Expr, LogicalPlan};
 use itertools::Itertools;
 
 use super::lineage::Lineage;
+use super::optimizer::project;
 use crate::error::Result;
 use crate::spark::typed::Typed;
 use crate::spark::types::Field;
@@ -79,6 +80,9 @@ impl Frame {
     }
 
     pub fn filter(self, condition: Expr) -> Result<Self> {
+        if let Some((before, after)) = super::stage::steps_around(&self.plan, &condition)? {
+            return Self { plan: before, ..self }.filter(condition)?.stage(after);
+        }
         self.then(|input| df::Filter::try_new(condition, input).map(LogicalPlan::Filter))
     }
 
@@ -120,8 +124,7 @@ impl Frame {
                 false => column.expr().alias(format!("{}.{position}", column.id)),
             }
         });
-        let projection = df::Projection::try_new(exprs.collect(), Arc::new(self.plan.clone()))?;
-        Ok(LogicalPlan::Projection(projection))
+        Ok(project(exprs.collect(), Arc::new(self.plan.clone()))?)
     }
 
     /// Whether the rows come in an order that the user asked for.
@@ -154,14 +157,14 @@ fn projection(exprs: Vec<Expr>, input: Arc<LogicalPlan>) -> datafusion::error::R
         };
         if added.iter().all(independent) {
             let added = added.into_iter().cloned().collect_vec();
-            let more = df::projection_schema(&below.input, &added)?;
-            let schema = Arc::new(below.schema.join(&more)?);
+            let more = project(added.clone(), below.input.clone())?;
+            let schema = Arc::new(below.schema.join(more.schema())?);
             let exprs = below.expr.iter().cloned().chain(added).collect();
             let joined = df::Projection::try_new_with_schema(exprs, below.input.clone(), schema)?;
             return Ok(LogicalPlan::Projection(joined));
         }
     }
-    df::Projection::try_new(exprs, input).map(LogicalPlan::Projection)
+    project(exprs, input)
 }
 
 /// Equality under which NULL equals NULL.

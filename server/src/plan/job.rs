@@ -2,6 +2,7 @@
 
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use arrow::array::RecordBatch;
 use datafusion::execution::memory_pool::MemoryReservation;
@@ -15,6 +16,7 @@ use tokio_util::sync::CancellationToken;
 use super::Session;
 use super::resolver::Resolver;
 use super::stage::Observer;
+use crate::budget::{self, PLANNING_SECONDS};
 use crate::error::{Error, Result};
 use crate::postgres::{SERIALIZATION_FAILURE, Scope};
 use crate::spark::settings::Settings;
@@ -131,7 +133,11 @@ impl Job {
         work: impl FnOnce(&Resolver) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let job = self.clone();
-        let outcome = tokio::task::spawn_blocking(move || work(&Resolver::new(&job, runs))).await;
+        let allowed = Duration::from_secs(self.session.config().limit(PLANNING_SECONDS) as u64);
+        let plan = move || {
+            budget::within(job.cancel.clone(), allowed, || work(&Resolver::new(&job, runs)))
+        };
+        let outcome = tokio::task::spawn_blocking(plan).await;
         outcome.map_err(|error| Error::internal(format!("Planning failed: {error}")))?
     }
 }

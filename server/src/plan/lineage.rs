@@ -1,6 +1,7 @@
 //! Where a frame's columns come from. `df["x"]` names a column of one particular relation, and a
 //! filter or sort may use a column that an earlier `select` left out.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use datafusion::common::Column as PlanColumn;
@@ -9,6 +10,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan, Projection};
 use super::frame::{Column, Frame};
 use crate::error::{Error, Result};
 
+#[derive(Clone)]
 pub struct Lineage {
     pub plan_id: Option<i64>,
     pub columns: Vec<Column>,
@@ -16,6 +18,18 @@ pub struct Lineage {
     pub inputs: Vec<Arc<Lineage>>,
     /// Whether a filter or sort above may still name the input's columns.
     pub transparent: bool,
+    pub history: History,
+}
+
+/// Lets one node stand for a chain of `withColumn` calls, which are numbered from 1.
+#[derive(Clone, Default)]
+pub struct History {
+    /// The call that each plan id stands for.
+    pub calls: HashMap<i64, usize>,
+    /// The call that made each column, by its id.
+    pub made: HashMap<Arc<str>, usize>,
+    /// The columns that are gone, each with the call that replaced it.
+    pub replaced: Vec<(Column, usize)>,
 }
 
 /// A column that was found, and what was found with it.
@@ -28,7 +42,19 @@ impl Lineage {
 
     /// Whether the column is here, or can be brought up from beneath.
     fn reaches(&self, column: &Column) -> bool {
-        self.ancestors().any(|node| node.provides(column))
+        let had = |node: &Self| node.history.replaced.iter().any(|(old, _)| old.id == column.id);
+        self.ancestors().any(|node| node.provides(column) || had(node))
+    }
+
+    /// The relation with this plan id, if it is an earlier call of the node's chain.
+    fn as_of(&self, plan_id: i64) -> Option<Self> {
+        let History { calls, made, replaced } = &self.history;
+        let call = calls.get(&plan_id)?;
+        let gone = replaced.iter().filter(|(_, by)| by > call).map(|(column, _)| column);
+        let existed = |column: &&Column| made.get(&column.id).is_none_or(|by| by <= call);
+        let columns = self.columns.iter().chain(gone).filter(existed).cloned().collect();
+        let (hidden, inputs, history) = Default::default();
+        Some(Self { plan_id: Some(plan_id), columns, hidden, inputs, transparent: true, history })
     }
 
     /// This relation, then the inputs whose columns can still be named, nearest first.
@@ -54,7 +80,10 @@ pub fn search<T>(
     for node in inputs {
         let (finds, found) = match node.plan_id == Some(plan_id) {
             true => (&mut direct, look(node)?),
-            false => (&mut deeper, search(&node.inputs, plan_id, reach_back, look, ambiguous)?),
+            false => match node.as_of(plan_id) {
+                Some(earlier) => (&mut deeper, look(&earlier)?),
+                None => (&mut deeper, search(&node.inputs, plan_id, reach_back, look, ambiguous)?),
+            },
         };
         finds.extend(found.filter(|(column, _)| {
             if reach_back { node.reaches(column) } else { node.provides(column) }
@@ -65,6 +94,20 @@ pub fn search<T>(
 }
 
 impl Frame {
+    /// Records the frame as a relation that is made from those which it has recorded so far.
+    pub fn traced(mut self, plan_id: Option<i64>, transparent: bool) -> Result<Self> {
+        crate::budget::spend(1, self.columns.len())?;
+        self.lineage = vec![Arc::new(Lineage {
+            plan_id,
+            columns: self.columns.clone(),
+            hidden: self.hidden.clone(),
+            inputs: std::mem::take(&mut self.lineage),
+            transparent,
+            history: History::default(),
+        })];
+        Ok(self)
+    }
+
     /// Makes the plan carry every column that the expression uses.
     pub fn carry(mut self, expr: &Expr) -> Result<Self> {
         for column in expr.column_refs() {

@@ -17,6 +17,7 @@ mod frame;
 mod job;
 mod lineage;
 mod null_safe_join;
+mod optimizer;
 mod relation;
 mod resolver;
 mod session;

@@ -12,8 +12,10 @@ use rand::rngs::StdRng;
 
 use super::catalog::{Environment, TableName, ViewMap};
 use super::frame::{Column, Frame};
+use super::relation::Continuation;
 use super::{Job, Session};
-use crate::error::{Class, Error, Result};
+use crate::budget;
+use crate::error::{Error, Result};
 use crate::spark::cast::{Mode, cast};
 use crate::spark::functions;
 use crate::spark::settings::Settings;
@@ -44,6 +46,10 @@ pub struct Resolver<'a> {
     /// The size that each computed column has once the columns that it uses are inlined.
     pub inlined_sizes: RefCell<HashMap<Arc<str>, usize>>,
     pub seeds: RefCell<StdRng>,
+    /// The operands that SQL text has bound, innermost last.
+    pub operands: RefCell<Vec<Typed>>,
+    /// The set operation that was resolved last.
+    pub last_set: RefCell<Option<Continuation>>,
     columns_made: Cell<u64>,
     input_rows: Cell<usize>,
 }
@@ -64,6 +70,8 @@ impl<'a> Resolver<'a> {
             observed: RefCell::default(),
             inlined_sizes: RefCell::default(),
             seeds: StdRng::seed_from_u64(rand::random()).into(),
+            operands: RefCell::default(),
+            last_set: RefCell::default(),
             columns_made: Cell::new(0),
             input_rows: Cell::new(0),
         }
@@ -110,10 +118,18 @@ impl<'a> Resolver<'a> {
 
     /// Waits for I/O, unless the request is cancelled first.
     pub fn wait<T, E: Into<Error>>(&self, future: impl Future<Output = Result<T, E>>) -> Result<T> {
+        budget::excusing(|| self.keep_planning(future))
+    }
+
+    /// The same, for a future whose work is planning, and so counts against the budget.
+    pub fn keep_planning<T, E: Into<Error>>(
+        &self,
+        future: impl Future<Output = Result<T, E>>,
+    ) -> Result<T> {
         let future = self.job.cancel.run_until_cancelled(Box::pin(future));
         match tokio::runtime::Handle::current().block_on(crate::threads::sliced(future)) {
             Some(outcome) => outcome.map_err(Into::into),
-            None => Err(Error::new(Class::Spark, "OPERATION_CANCELED", "Operation was canceled.")),
+            None => Err(budget::cancelled()),
         }
     }
 }

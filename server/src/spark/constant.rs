@@ -52,9 +52,17 @@ pub fn reads_row(node: &Expr) -> bool {
 
 /// Prepares an expression to run over batches of `schema`.
 pub fn compile(expr: Expr, schema: Arc<DFSchema>) -> Result<Arc<dyn PhysicalExpr>> {
+    let expr = simplify(expr, &schema)?.transform_up(super::functions::lazy_logic)?.data;
+    compile_as_it_is(expr, schema)
+}
+
+/// What the optimizer does to an expression in a plan.
+pub fn simplify(expr: Expr, schema: &Arc<DFSchema>) -> Result<Expr> {
     let context = SimplifyContext::builder().with_schema(schema.clone()).build();
     let simplifier = ExprSimplifier::new(context);
-    let expr = simplifier.simplify(simplifier.coerce(expr, &schema)?)?;
-    let expr = expr.transform_up(super::functions::lazy_logic)?.data;
+    Ok(simplifier.simplify(simplifier.coerce(expr, schema)?)?)
+}
+
+pub fn compile_as_it_is(expr: Expr, schema: Arc<DFSchema>) -> Result<Arc<dyn PhysicalExpr>> {
     Ok(create_physical_expr(&expr, &schema, &ExecutionProps::new(), &Default::default())?)
 }

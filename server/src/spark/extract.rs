@@ -73,6 +73,20 @@ pub fn fields(record: &Typed) -> Vec<Typed> {
     own.iter().enumerate().map(|(index, own)| field(record, index, own)).collect()
 }
 
+/// Where a field of an updated struct comes from.
+#[derive(Clone, Debug)]
+enum Source {
+    Kept(usize),
+    Value,
+    Updated(usize, Arc<Update>),
+}
+
+#[derive(Debug)]
+struct Update {
+    fields: Vec<Field>,
+    sources: Vec<Source>,
+}
+
 /// Sets the field at `path`, or drops it when there is no value.
 pub fn update(
     record: Typed,
@@ -80,40 +94,71 @@ pub fn update(
     value: Option<Typed>,
     settings: &Settings,
 ) -> Result<Typed> {
-    let (Type::Struct(own), [name, rest @ ..]) = (&record.ty, path) else {
-        let message = format!("\"{}\" is a \"{}\", not a STRUCT.", record.name, record.ty.sql());
-        return Err(Error::analysis("DATATYPE_MISMATCH.UNEXPECTED_INPUT_TYPE", message));
-    };
-    let mut parts = fields(&record);
-    parts.iter_mut().zip(own.iter()).for_each(|(part, own)| part.nullable = own.nullable);
-    let value = match rest {
-        [] => value,
-        _ => {
-            let inner = parts[position(own, name, settings)?]
-                .clone()
-                .named(format!("{}.{name}", record.name));
-            Some(update(inner, rest, value, settings)?)
+    let (update, name) = Update::plan(&record.ty, &record.name, path, value.as_ref(), settings)?;
+    let (ty, key) = (Type::record(update.fields.clone()), format!("{:?}", update.sources));
+    let kernel =
+        Kernel::arrays("update_fields", ty, move |args| update.apply(&args[0], &args[1..]));
+    let nullable = record.nullable;
+    Ok(kernel.keyed(key).call([record].into_iter().chain(value)).nullable(nullable).named(name))
+}
+
+impl Update {
+    /// Also gives the name of the result.
+    #[recursive::recursive]
+    fn plan(
+        ty: &Type,
+        whole: &str,
+        path: &[String],
+        value: Option<&Typed>,
+        settings: &Settings,
+    ) -> Result<(Self, String)> {
+        let (Type::Struct(own), [name, rest @ ..]) = (ty, path) else {
+            let message = format!("\"{whole}\" is a \"{}\", not a STRUCT.", ty.sql());
+            return Err(Error::analysis("DATATYPE_MISMATCH.UNEXPECTED_INPUT_TYPE", message));
+        };
+        let new = match rest {
+            [] => value.map(|v| {
+                (Field::new(name, v.ty.clone(), v.nullable), Source::Value, v.name.clone())
+            }),
+            _ => {
+                let at = position(own, name, settings)?;
+                let (inner, spelled) =
+                    Self::plan(&own[at].ty, &format!("{whole}.{name}"), rest, value, settings)?;
+                let field = Field::new(name, Type::record(inner.fields.clone()), own[at].nullable);
+                Some((field, Source::Updated(at, inner.into()), spelled))
+            }
+        };
+        let action =
+            new.as_ref().map_or("dropfield()".into(), |new| format!("WithField({})", new.2));
+        let new = new.map(|(field, source, _)| (field, source));
+        let is_target = |field: &Field| settings.same_name(&field.name, name);
+        let old = own.iter().enumerate().filter_map(|(at, field)| match is_target(field) {
+            true => new.clone(),
+            false => {
+                Some((Field::new(&field.name, field.ty.clone(), field.nullable), Source::Kept(at)))
+            }
+        });
+        let added = new.clone().filter(|_| !own.iter().any(is_target));
+        let (fields, sources): (Vec<_>, Vec<_>) = old.chain(added).unzip();
+        if fields.is_empty() {
+            let message = "Cannot drop all fields in struct.";
+            return Err(Error::analysis("DATATYPE_MISMATCH.CANNOT_DROP_ALL_FIELDS", message));
         }
-    };
-    let action = value.as_ref().map_or("dropfield()".into(), |v| format!("WithField({})", v.name));
-    let is_target = |part: &Typed| settings.same_name(&part.name, name);
-    match value.map(|value| value.named(name)) {
-        None => parts.retain(|part| !is_target(part)),
-        Some(value) if !parts.iter().any(is_target) => parts.push(value),
-        Some(value) => parts.iter_mut().filter(|p| is_target(p)).for_each(|p| *p = value.clone()),
+        Ok((Self { fields, sources }, format!("update_fields({whole}, {action})")))
     }
-    if parts.is_empty() {
-        let message = "Cannot drop all fields in struct.";
-        return Err(Error::analysis("DATATYPE_MISMATCH.CANNOT_DROP_ALL_FIELDS", message));
+
+    fn apply(&self, records: &ArrayRef, value: &[ArrayRef]) -> Result<ArrayRef> {
+        let part = |source: &Source| match source {
+            Source::Kept(at) => column(records, *at),
+            Source::Value => Ok(value[0].clone()),
+            Source::Updated(at, inner) => inner.apply(&column(records, *at)?, value),
+        };
+        let (fields, columns) = (
+            self.fields.iter().map(Field::arrow).collect(),
+            self.sources.iter().map(part).try_collect()?,
+        );
+        Ok(Arc::new(StructArray::try_new(fields, columns, records.logical_nulls())?))
     }
-    let own = parts.iter().map(|p| Field::new(&p.name, p.ty.clone(), p.nullable)).collect_vec();
-    let arrow_fields: arrow::datatypes::Fields = own.iter().map(Field::arrow).collect();
-    let kernel = Kernel::arrays("update_fields", Type::record(own), move |args| {
-        let (columns, nulls) = (args[1..].to_vec(), args[0].logical_nulls());
-        Ok(Arc::new(StructArray::try_new(arrow_fields.clone(), columns, nulls)?))
-    });
-    let (name, nullable) = (format!("update_fields({}, {action})", record.name), record.nullable);
-    Ok(kernel.call([record].into_iter().chain(parts)).nullable(nullable).named(name))
 }
 
 fn position(fields: &[Field], name: &str, settings: &Settings) -> Result<usize> {

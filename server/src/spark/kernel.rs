@@ -3,6 +3,7 @@
 
 use std::fmt;
 use std::hash::{Hash, Hasher};
+use std::sync::Arc;
 
 use arrow::array::ArrayRef;
 use arrow::datatypes::DataType;
@@ -31,6 +32,9 @@ pub struct Kernel {
     arguments: Vec<Type>,
     body: Box<Body>,
     origin: Option<Origin>,
+    /// How many nodes of expressions the body computes.
+    hidden: usize,
+    enclosed: Option<Arc<Expr>>,
 }
 
 impl Kernel {
@@ -58,6 +62,8 @@ impl Kernel {
             arguments: Vec::new(),
             body: Box::new(body),
             origin: None,
+            hidden: 0,
+            enclosed: None,
         }
     }
 
@@ -115,6 +121,24 @@ impl Kernel {
         Self { signature: Signature::user_defined(Volatility::Volatile), ..self }
     }
 
+    /// States the size of the expressions that the body computes, as a lambda's does.
+    pub fn hiding(self, hidden: usize) -> Self {
+        Self { hidden, ..self }
+    }
+
+    pub fn hidden(&self) -> usize {
+        self.hidden
+    }
+
+    /// Marks a kernel that does nothing but compute this expression. See [`super::closure`].
+    pub fn enclosing(self, body: Arc<Expr>) -> Self {
+        Self { enclosed: Some(body), ..self }
+    }
+
+    pub fn enclosed(&self) -> Option<&Expr> {
+        self.enclosed.as_deref()
+    }
+
     /// The result may be NULL when an argument may.
     pub fn call(mut self, args: impl IntoIterator<Item = Typed>) -> Typed {
         let (exprs, nullable): (Vec<_>, Vec<_>);
@@ -159,6 +183,8 @@ impl ScalarUDFImpl for Kernel {
     }
 
     fn return_type(&self, _: &[DataType]) -> datafusion::error::Result<DataType> {
+        // The optimizer asks this all the time, so even one long rule can be interrupted.
+        crate::budget::check()?;
         Ok(self.ty.arrow())
     }
 

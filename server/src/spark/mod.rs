@@ -1,6 +1,7 @@
 //! Spark's meaning: types, values, coercion, casts, functions and printing.
 
 pub mod cast;
+pub mod closure;
 pub mod coercion;
 pub mod constant;
 pub mod csv;
@@ -9,6 +10,7 @@ pub mod functions;
 pub mod import;
 pub mod json;
 pub mod kernel;
+pub mod nesting;
 pub mod padding;
 pub mod recipe;
 pub mod record;

@@ -6,6 +6,9 @@ use super::types::Type;
 use super::value::Value;
 use crate::error::Result;
 
+/// A name holds those of its operands, and so doubles wherever one is used twice.
+const MOST_NAME_BYTES: usize = 64 << 10;
+
 #[derive(Clone, Debug)]
 pub struct Typed {
     /// Its Arrow type is always `ty.arrow()`.
@@ -28,6 +31,14 @@ impl Typed {
 
     pub fn named(self, name: impl Into<String>) -> Self {
         Self { name: name.into(), ..self }
+    }
+
+    /// Cuts a name that was made from other names.
+    pub fn with_short_name(mut self) -> Self {
+        if self.name.len() > MOST_NAME_BYTES {
+            self.name.replace_range(self.name.floor_char_boundary(MOST_NAME_BYTES - 3).., "...");
+        }
+        self
     }
 
     pub fn nullable(self, nullable: bool) -> Self {

@@ -8,7 +8,7 @@ use pb::subquery_expression::SubqueryType;
 use sparkgres_proto::{self as pb, Expression};
 
 use super::lexer::Kind;
-use super::nodes::{alias, balance, call, literal, members, node, text};
+use super::nodes::{Operand, alias, balance, call, literal, members, node, text};
 use super::parser::Parser;
 use crate::error::Result;
 
@@ -184,11 +184,12 @@ impl Parser<'_> {
     fn like(&mut self, name: &str, value: Expression, negated: bool) -> Result<Expression> {
         let quantifiers = [("ANY (", "or"), ("SOME (", "or"), ("ALL (", "and")];
         if let Some(connective) = self.choose(&quantifiers) {
+            let value = Operand::new(value);
             let tests = self.list(|parser| {
-                Ok(negate_if(negated, call(name, [parser.copy(&value)?, parser.expression()?])))
+                Ok(negate_if(negated, call(name, [value.mention(), parser.expression()?])))
             })?;
             self.expect(")")?;
-            return Ok(connect(connective, tests));
+            return Ok(value.bind(connect(connective, tests)));
         }
         let mut arguments = vec![value, self.value()?];
         if let Some(escape) = self.clause("ESCAPE", Self::string)? {

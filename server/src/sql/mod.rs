@@ -30,6 +30,7 @@ use crate::error::Result;
 use crate::spark::switch::Switches;
 use crate::spark::types::Type;
 pub use keywords::KEYWORDS;
+pub use nodes::{OPERAND, WITH_OPERAND};
 use parser::Parser;
 pub use statement::Statement;
 

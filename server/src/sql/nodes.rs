@@ -27,6 +27,30 @@ pub fn call(name: &str, arguments: impl Into<Vec<Expression>>) -> Expression {
     }))
 }
 
+/// A call that binds its first argument, for which calls of [`OPERAND`] stand in its second.
+pub const WITH_OPERAND: &str = "#with_operand";
+pub const OPERAND: &str = "#operand";
+/// A longer operand is not copied.
+const MOST_OPERAND_BYTES: usize = 256;
+
+/// An operand that is used several times, as the subject of a CASE is.
+pub struct Operand(Expression, bool);
+
+impl Operand {
+    pub fn new(operand: Expression) -> Self {
+        let is_long = prost::Message::encoded_len(&operand) > MOST_OPERAND_BYTES;
+        Self(operand, is_long)
+    }
+
+    pub fn mention(&self) -> Expression {
+        if self.1 { call(OPERAND, []) } else { self.0.clone() }
+    }
+
+    pub fn bind(self, body: Expression) -> Expression {
+        if self.1 { call(WITH_OPERAND, [self.0, body]) } else { body }
+    }
+}
+
 /// `(a, b)`, which differs from `struct(a, b)` only in the name of its column.
 pub fn row(members: Vec<Expression>) -> Expression {
     node(ExprType::UnresolvedFunction(ex::UnresolvedFunction {

@@ -8,7 +8,7 @@ use pb::subquery_expression::SubqueryType;
 use sparkgres_proto::{self as pb, Expression};
 
 use super::lexer::Kind;
-use super::nodes::{attribute, boxed, call, literal, node, row, star, text};
+use super::nodes::{Operand, attribute, boxed, call, literal, node, row, star, text};
 use super::parser::Parser;
 use crate::error::{Error, Result};
 use crate::spark::types::Type;
@@ -143,13 +143,13 @@ impl Parser<'_> {
 
     fn case(&mut self) -> Result<Expression> {
         self.expect("CASE")?;
-        let subject = if self.at("WHEN") { None } else { Some(self.expression()?) };
+        let subject = if self.at("WHEN") { None } else { Some(Operand::new(self.expression()?)) };
         let mut arguments = Vec::new();
         while arguments.is_empty() || self.at("WHEN") {
             self.expect("WHEN")?;
             let test = self.expression()?;
             arguments.push(match &subject {
-                Some(subject) => call("=", [self.copy(subject)?, test]),
+                Some(subject) => call("=", [subject.mention(), test]),
                 None => test,
             });
             self.expect("THEN")?;
@@ -157,7 +157,7 @@ impl Parser<'_> {
         }
         arguments.extend(self.clause("ELSE", Self::expression)?);
         self.expect("END")?;
-        Ok(call("when", arguments))
+        Ok(subject.into_iter().fold(call("when", arguments), |body, subject| subject.bind(body)))
     }
 }
 

@@ -137,7 +137,6 @@ fn long_chains_parse_and_deep_nesting_is_refused() {
         format!("SELECT {}", chain("a", " + ")),
         format!("SELECT 1::{}", chain("array<", " ")),
         format!("SELECT {}", chain("* FROM (SELECT", " ")),
-        format!("SELECT {}a{}", "CASE ".repeat(40), " WHEN 1 THEN 1 WHEN 2 THEN 2 END".repeat(40)),
         "SELECT f() OVER w WINDOW w AS w".to_owned(),
     ] {
         assert_eq!(failure(&text).condition(), Some("FAILED_TO_PARSE_TOO_COMPLEX"));

@@ -16,7 +16,7 @@ use super::TableName;
 use crate::error::Result;
 use crate::memory::{KeptPlan, Memory, Replay, Store};
 use crate::plan::frame::{Column, Frame};
-use crate::plan::lineage::Lineage;
+use crate::plan::lineage::{History, Lineage};
 use crate::plan::relation::numbered;
 use crate::plan::resolver::Resolver;
 
@@ -179,11 +179,17 @@ async fn read(
 #[recursive::recursive]
 fn renumber(node: &Lineage, ids: &HashMap<Arc<str>, Arc<str>>) -> Arc<Lineage> {
     let column = |old: &Column| Some(Column { id: ids.get(&old.id)?.clone(), ..old.clone() });
+    let made = node.history.made.iter().filter_map(|(id, by)| Some((ids.get(id)?.clone(), *by)));
     Arc::new(Lineage {
         plan_id: node.plan_id,
         columns: node.columns.iter().filter_map(column).collect(),
         hidden: Vec::new(),
         inputs: node.inputs.iter().map(|input| renumber(input, ids)).collect(),
         transparent: node.transparent,
+        history: History {
+            calls: node.history.calls.clone(),
+            made: made.collect(),
+            replaced: Vec::new(),
+        },
     })
 }

@@ -1,5 +1,6 @@
 //! What a table's name refers to: a WITH clause's table, a view, or a table of a named database.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -14,8 +15,9 @@ use sparkgres_proto::set_operation::SetOpType;
 
 use super::Namespace;
 use super::rounds::Wanted;
-use super::views::{GLOBAL, ViewMap};
+use super::views::{GLOBAL, View, ViewMap};
 use crate::access::Options;
+use crate::budget;
 use crate::error::{Error, Result};
 use crate::plan::config::{RECURSION_LEVELS, RECURSION_ROWS};
 use crate::plan::frame::Frame;
@@ -30,6 +32,8 @@ use crate::spark::value::Value;
 pub struct Environment {
     /// Innermost last.
     tables: Vec<Rc<(String, Table)>>,
+    /// The views whose definitions enclose the relation. It cannot mean them by their names.
+    views: Vec<Arc<View>>,
     pub(super) pinned: Option<Arc<ViewMap>>,
     pub(super) namespace: Option<Namespace>,
     pub(super) named: Rc<BTreeMap<String, Typed>>,
@@ -48,8 +52,8 @@ enum Table {
         /// Makes its random functions give every use of it the same rows.
         seed: u64,
     },
-    /// What the last round of a recursive query gave.
-    Rows(Vec<Field>, Vec<Vec<Value>>),
+    /// What the last round of a recursive query gave, and whether the next has read it.
+    Rows(Vec<Field>, Vec<Vec<Value>>, Rc<Cell<bool>>),
 }
 
 impl Resolver<'_> {
@@ -71,7 +75,10 @@ impl Resolver<'_> {
         let wanted = environment.wanted.take();
         if let Some(table) = environment.tables.iter().rev().find(is_named) {
             let frame = match &table.1 {
-                Table::Rows(fields, rows) => self.rows(fields.clone(), rows)?,
+                Table::Rows(fields, rows, is_read) => {
+                    is_read.set(true);
+                    self.rows(fields.clone(), rows)?
+                }
                 Table::Query { definition, recursive, environment, seed } => {
                     let seeds = self.seeds.replace(StdRng::seed_from_u64(*seed));
                     let frame = self.within(environment.clone(), || {
@@ -84,8 +91,14 @@ impl Resolver<'_> {
             };
             return Ok(frame.qualified(name.into()));
         }
-        let Some(view) = self.find_view(name) else { return self.stored_table(name, options) };
+        let is_other =
+            |view: &Arc<View>| !environment.views.iter().any(|own| Arc::ptr_eq(own, view));
+        let Some(view) = self.find_view(name).filter(is_other) else {
+            return self.stored_table(name, options);
+        };
+        environment.views.push(view.clone());
         environment = Environment {
+            views: environment.views,
             pinned: view.pinned.clone().or(environment.pinned),
             namespace: Some(view.namespace.clone()),
             ..Environment::default()
@@ -228,18 +241,19 @@ impl Resolver<'_> {
             .into_iter()
             .map(|field| Field { nullable: true, ..field })
             .collect_vec();
+        let is_read = Rc::new(Cell::new(false));
         let round = |round: usize, rows: Vec<Vec<Value>>| {
             let mut environment = self.environment.borrow().clone();
             environment.round = round as i64;
-            environment
-                .tables
-                .push(Rc::new((table.name.clone(), Table::Rows(fields.clone(), rows))));
+            environment.tables.push(Rc::new((
+                table.name.clone(),
+                Table::Rows(fields.clone(), rows, is_read.clone()),
+            )));
             self.within(environment, || self.input(step))
         };
-        match self.input(step) {
-            Ok(independent) => return self.union(anchor, independent),
-            Err(error) if error.condition() == Some("TABLE_OR_VIEW_NOT_FOUND") => {}
-            Err(error) => return Err(error),
+        let first = round(0, Vec::new())?;
+        if !is_read.get() {
+            return self.union(anchor, first);
         }
         let as_anchor = |frame: Frame| {
             let both = self.union(self.rows(fields.clone(), &[])?, frame)?;
@@ -248,7 +262,7 @@ impl Resolver<'_> {
             let items: Vec<_> = values.map_ok(Into::into).try_collect()?;
             self.select(both, items)
         };
-        as_anchor(round(0, Vec::new())?)?;
+        as_anchor(first)?;
         let (mut all, mut rows) =
             (Vec::new(), if self.runs { self.collect(anchor)? } else { Vec::new() });
         let [most_levels, most_rows] =
@@ -266,8 +280,9 @@ impl Resolver<'_> {
                 let message = format!("The recursive query gives more than {most_rows} rows.");
                 return Err(Error::runtime("RECURSION_ROW_LIMIT_EXCEEDED", message));
             }
-            rows = self
-                .collect(as_anchor(round(level, rows)?)?.slice(0, Some(most_rows as i64 + 1))?)?;
+            rows = budget::briefly(|| {
+                self.collect(as_anchor(round(level, rows)?)?.slice(0, Some(most_rows as i64 + 1))?)
+            })?;
         }
         let message = format!("The recursive query has not ended after {most_levels} levels.");
         Err(Error::runtime("RECURSION_LEVEL_LIMIT_EXCEEDED", message))

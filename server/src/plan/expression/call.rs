@@ -13,11 +13,11 @@ use crate::error::{Error, Result};
 use crate::plan::frame::substitute;
 use crate::plan::resolver::{Resolver, required};
 use crate::spark::functions::{self, Call, Kind, Lambda};
-use crate::spark::padding;
 use crate::spark::settings::Settings;
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
 use crate::spark::value::Value;
+use crate::spark::{nesting, padding};
 
 /// Functions whose result shows the names of their arguments, so that an alias counts.
 const NAMING: &[&str] = &["struct", "arrays_zip"];
@@ -127,6 +127,7 @@ impl Resolver<'_> {
         padding::pad(&name, &mut values, |expr| self.char_width(expr, names.frame))?;
         self.add_function_options(&name, &mut values)?;
         let settings = Settings { seed: self.seeds.borrow_mut().random(), ..*self.settings };
+        let sizes: Vec<_> = values.iter().map(|value| nesting::size(&value.expr)).collect();
         let mut call = Call::new(&name, values, &settings);
         call.distinct = distinct;
         call.bind_lambda = Some(&bind);
@@ -146,7 +147,8 @@ impl Resolver<'_> {
         }
         let members = is_row(expression).then(|| call.args.iter().map(|arg| arg.name.clone()));
         let members: Option<Vec<_>> = members.map(Iterator::collect);
-        let mut value = self.in_current_namespace(&name, function.apply(call)?);
+        let value = nesting::without_copies(function.apply(call)?, &sizes)?;
+        let mut value = self.in_current_namespace(&name, value);
         if unbound.get() > 0 {
             let message = format!("The function `{name}` takes no lambda in this place.");
             let condition = "INVALID_LAMBDA_FUNCTION_CALL.NON_HIGHER_ORDER_FUNCTION";

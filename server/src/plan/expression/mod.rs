@@ -25,8 +25,8 @@ use crate::spark::switch::Switch;
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
 use crate::spark::value::Value;
-use crate::spark::{constant, extract, text};
-use crate::sql;
+use crate::spark::{constant, extract, nesting, text};
+use crate::{budget, sql};
 
 /// One key of a sort.
 #[derive(Clone)]
@@ -72,6 +72,11 @@ pub fn operand(expression: &Option<Box<pb::Expression>>) -> Result<&pb::Expressi
 impl Resolver<'_> {
     #[recursive::recursive]
     pub fn expression(&self, expression: &pb::Expression, names: Names) -> Result<Typed> {
+        budget::check()?;
+        nesting::flattened(self.expression_as_written(expression, names)?.with_short_name())
+    }
+
+    fn expression_as_written(&self, expression: &pb::Expression, names: Names) -> Result<Typed> {
         if let Some(keys @ [_, ..]) = names.keys
             && let Ok(value) =
                 self.expression(expression, Names { outputs: &[], keys: Some(&[]), ..names })
@@ -96,6 +101,12 @@ impl Resolver<'_> {
             }
             ExprType::UnresolvedNamedLambdaVariable(variable) => {
                 self.attribute(&variable.name_parts, None, names)
+            }
+            ExprType::UnresolvedFunction(call) if call.function_name == sql::WITH_OPERAND => {
+                self.with_operand(&call.arguments, names)
+            }
+            ExprType::UnresolvedFunction(call) if call.function_name == sql::OPERAND => {
+                required(self.operands.borrow().last(), "an operand").cloned()
             }
             ExprType::UnresolvedFunction(_)
             | ExprType::CallFunction(_)
@@ -152,6 +163,18 @@ impl Resolver<'_> {
             ExprType::MergeAction(_) => Err(Error::unsupported("MERGE")),
             ExprType::Extension(_) => Err(Error::unsupported("extension expressions")),
         }
+    }
+
+    /// Resolves an operand once, and then the expression that uses it for every row.
+    fn with_operand(&self, arguments: &[pb::Expression], names: Names) -> Result<Typed> {
+        let operand = self.expression(required(arguments.first(), "an operand")?, names)?;
+        nesting::binding(operand, |operand| {
+            self.operands.borrow_mut().push(operand);
+            let body = required(arguments.get(1), "an operand");
+            let body = body.and_then(|body| self.expression(body, names));
+            self.operands.borrow_mut().pop();
+            body
+        })
     }
 
     /// Parses the text of an expression, and resolves it with `resolve`.

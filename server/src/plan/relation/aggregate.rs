@@ -1,5 +1,7 @@
 //! Grouping: `groupBy`, `rollup`, `cube` and grouping sets.
 
+use std::collections::HashMap;
+
 use datafusion::logical_expr::{self as df, Expr, LogicalPlan, lit, when};
 use itertools::Itertools;
 use sparkgres_proto as pb;
@@ -11,6 +13,7 @@ use crate::plan::expression::{Item, Names};
 use crate::plan::frame::{Column, Frame, contains, substitute};
 use crate::plan::resolver::Resolver;
 use crate::plan::subquery::correlated_columns;
+use crate::spark::closure;
 use crate::spark::constant::is_constant;
 use crate::spark::functions::{grouping, one_zero};
 use crate::spark::typed::Typed;
@@ -180,7 +183,15 @@ impl Resolver<'_> {
 
         let mut aggregates: Vec<(Column, Expr)> = Vec::new();
         let mut correlated = Vec::new();
+        // Only aggregates that read the same columns can be equivalent.
+        let mut by_columns = HashMap::<_, Vec<(Column, Expr)>>::new();
+        let computed = keys.iter().map(|(_, key)| key.clone());
+        let computed =
+            computed.filter(|key| key.try_as_col().is_none() && !is_constant(key)).collect_vec();
         for expr in exprs {
+            if !computed.is_empty() {
+                *expr = closure::expose(std::mem::take(expr), &computed)?;
+            }
             *expr = substitute(std::mem::take(expr), |node| {
                 if let Some(bits) =
                     grouping::resolve(node, &grouping.keys, set_id.as_ref().map(Column::expr))?
@@ -188,11 +199,18 @@ impl Resolver<'_> {
                     return Ok(Some(bits));
                 }
                 let is_same = |(_, known): &&(Column, Expr)| is_equivalent(known, node);
-                if is_aggregate(node) && !aggregates.iter().any(|known| is_same(&known)) {
-                    check_aggregate(node)?;
-                    aggregates.push((self.scratch("aggregate"), node.clone()));
+                let mut alike: &[_] = &[];
+                if is_aggregate(node) {
+                    let read = node.column_refs().into_iter().map(|c| c.name.clone()).sorted();
+                    let known = by_columns.entry(read.collect_vec()).or_default();
+                    if !known.iter().any(|known| is_same(&known)) {
+                        check_aggregate(node)?;
+                        known.push((self.scratch("aggregate"), node.clone()));
+                        aggregates.extend(known.last().cloned());
+                    }
+                    alike = known.as_slice();
                 }
-                match keys.iter().chain(&aggregates).find(is_same) {
+                match keys.iter().chain(alike).find(is_same) {
                     Some(_) if plain && is_constant(node) => Ok(None),
                     Some((column, _)) => Ok(Some(column.expr())),
                     None => {

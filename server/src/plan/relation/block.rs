@@ -114,7 +114,7 @@ impl Resolver<'_> {
     }
 
     /// An input column keeps its identity; anything else is a new column.
-    fn output(&self, item: Item) -> (Column, Expr) {
+    pub(super) fn output(&self, item: Item) -> (Column, Expr) {
         let Item { value, source, metadata } = item;
         let field = Field { metadata, ..Field::new(value.name, value.ty, value.nullable) };
         match source {

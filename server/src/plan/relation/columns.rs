@@ -7,7 +7,7 @@ use sparkgres_proto as pb;
 
 use crate::error::{Error, Result};
 use crate::plan::expression::{Item, Names, names};
-use crate::plan::frame::Frame;
+use crate::plan::frame::{Column, Frame};
 use crate::plan::resolver::Resolver;
 use crate::spark::typed::Typed;
 
@@ -20,22 +20,49 @@ impl Resolver<'_> {
     }
 
     pub(super) fn with_columns(&self, message: &pb::WithColumns) -> Result<Frame> {
+        if let Some(frame) = self.long_chain(message)? {
+            return Ok(frame);
+        }
         let frame = self.input(&message.input)?;
-        let mut items = frame.columns.iter().map(Item::from).collect_vec();
-        let mut aliases = Vec::<Typed>::new();
+        let added = self.added_items(message, &frame)?;
+        self.add_items(frame, added)
+    }
+
+    pub(super) fn added_items(
+        &self,
+        message: &pb::WithColumns,
+        frame: &Frame,
+    ) -> Result<Vec<Item>> {
+        let (mut items, mut aliases) = (Vec::new(), Vec::<Typed>::new());
         for alias in &message.aliases {
-            let names = Names { aliases: &aliases, ..Names::of(&frame) };
+            let names = Names { aliases: &aliases, ..Names::of(frame) };
             for mut item in self.aliased(alias, names)? {
                 item.metadata = item.metadata.filter(|_| alias.metadata.is_some());
-                let same = |name: &str| self.settings.same_name(name, &item.value.name);
-                if aliases.iter().any(|earlier| same(&earlier.name)) {
+                if aliases
+                    .iter()
+                    .any(|earlier| self.settings.same_name(&earlier.name, &item.value.name))
+                {
                     return Err(already_exists(&item.value.name));
                 }
-                let replaced = items.iter().positions(|old| same(&old.value.name)).collect_vec();
                 aliases.push(item.value.clone());
-                replaced.iter().for_each(|&position| items[position] = item.clone());
-                items.extend(replaced.is_empty().then_some(item));
+                items.push(item);
             }
+        }
+        Ok(items)
+    }
+
+    /// The positions of the columns that an added item replaces.
+    pub(super) fn replaced_by(&self, item: &Item, frame: &Frame) -> Vec<usize> {
+        let same = |old: &Column| self.settings.same_name(&old.field.name, &item.value.name);
+        frame.columns.iter().positions(same).collect()
+    }
+
+    pub(super) fn add_items(&self, frame: Frame, added: Vec<Item>) -> Result<Frame> {
+        let mut items = frame.columns.iter().map(Item::from).collect_vec();
+        for item in added {
+            let replaced = self.replaced_by(&item, &frame);
+            replaced.iter().for_each(|&position| items[position] = item.clone());
+            items.extend(replaced.is_empty().then_some(item));
         }
         self.select(frame, items)
     }

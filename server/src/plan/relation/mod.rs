@@ -2,6 +2,7 @@
 
 mod aggregate;
 mod block;
+mod chain;
 mod columns;
 mod join;
 mod keywords;
@@ -20,19 +21,17 @@ mod show;
 mod statistics;
 mod time_window;
 
-use std::sync::Arc;
-
 pub use aggregate::{is_aggregate, is_made_of};
 pub use block::Block;
 pub use columns::already_exists;
 pub use join::{join_plans, join_type};
 pub use local::numbered;
 pub use read::{postgres_format, short_name, unknown_format};
+pub use set::Continuation;
 use sparkgres_proto as pb;
 use sparkgres_proto::relation::RelType;
 
 use super::frame::Frame;
-use super::lineage::Lineage;
 use super::resolver::{Resolver, required};
 use crate::error::{Error, Result};
 
@@ -45,15 +44,9 @@ impl Resolver<'_> {
     pub fn relation(&self, relation: &pb::Relation) -> Result<Frame> {
         let kind = kind(relation)?;
         let plan_id = relation.common.as_ref().and_then(|common| common.plan_id);
-        let mut frame = self.cached_or(relation, || self.dispatch(kind, plan_id))?;
-        frame.lineage = vec![Arc::new(Lineage {
-            plan_id,
-            columns: frame.columns.clone(),
-            hidden: frame.hidden.clone(),
-            inputs: std::mem::take(&mut frame.lineage),
-            transparent: is_transparent(kind),
-        })];
-        Ok(frame)
+        crate::budget::check()?;
+        self.cached_or(relation, || self.dispatch(kind, plan_id))?
+            .traced(plan_id, is_transparent(kind))
     }
 
     pub fn input(&self, input: &Option<Box<pb::Relation>>) -> Result<Frame> {

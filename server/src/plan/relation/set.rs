@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use datafusion::common::DFSchemaRef;
 use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::{self as df, Expr, ExprFunctionExt, JoinType, LogicalPlan, lit};
 use itertools::Itertools;
@@ -14,22 +15,61 @@ use super::columns::already_exists;
 use crate::error::{Error, Result};
 use crate::plan::expression::{Item, names};
 use crate::plan::frame::{Column, Frame, same};
+use crate::plan::optimizer::project;
 use crate::plan::resolver::Resolver;
 use crate::spark::typed::Typed;
 use crate::spark::types::{Field, Type};
 use crate::spark::value::Value;
 use crate::spark::{coercion, reorder};
 
+/// What a set operation was made from. The next one of a chain starts from that, and so the plan
+/// grows no deeper: `a UNION b UNION c` removes duplicates once, and `a EXCEPT b EXCEPT c` is
+/// `a EXCEPT (b UNION ALL c)`.
+pub struct Continuation {
+    operation: (SetOpType, bool),
+    result: DFSchemaRef,
+    rows: Frame,
+    removed: Option<Frame>,
+}
+
+impl Continuation {
+    fn fits(&self, message: &pb::SetOperation, left: &Frame, right: &Frame) -> bool {
+        let input = message.left_input.as_ref().and_then(|input| input.rel_type.as_ref());
+        let types = |frame: &Frame| frame.columns.iter().map(|c| c.field.ty.clone()).collect_vec();
+        matches!(input, Some(pb::relation::RelType::SetOp(_)))
+            && Arc::ptr_eq(&self.result, left.plan.schema())
+            && self.operation == (message.set_op_type(), message.is_all())
+            && !message.by_name()
+            && types(left) == types(right)
+    }
+}
+
 impl Resolver<'_> {
     pub(super) fn set_operation(&self, message: &pb::SetOperation) -> Result<Frame> {
-        let mut sides = (self.input(&message.left_input)?, self.input(&message.right_input)?);
+        let (left, last) = (self.input(&message.left_input)?, self.last_set.take());
+        let mut sides = (left, self.input(&message.right_input)?);
+        if let Some(last) = last.filter(|last| last.fits(message, &sides.0, &sides.1)) {
+            sides.0 = Frame { lineage: sides.0.lineage, ..last.rows };
+            if let Some(removed) = last.removed {
+                sides.1 = self.union(removed, sides.1)?;
+            }
+        }
+        let remember = |result: Frame, rows, removed| {
+            let operation = (message.set_op_type(), message.is_all());
+            let schema = result.plan.schema().clone();
+            self.last_set.replace(Some(Continuation { operation, result: schema, rows, removed }));
+            result
+        };
         if message.by_name() {
             sides = self.align_by_name(sides.0, sides.1, message.allow_missing_columns())?;
         }
         let kind = match message.set_op_type() {
             SetOpType::Union => {
                 let all = self.union(sides.0, sides.1)?;
-                return if message.is_all() { Ok(all) } else { self.distinct(all) };
+                if message.is_all() {
+                    return Ok(all);
+                }
+                return Ok(remember(self.distinct(all.clone())?, all, None));
             }
             SetOpType::Intersect => JoinType::LeftSemi,
             SetOpType::Except => JoinType::LeftAnti,
@@ -37,7 +77,7 @@ impl Resolver<'_> {
         };
         let (mut left, mut right) = self.widen(sides.0, sides.1)?;
         reject_maps(&left.columns)?;
-        let columns = left.columns.clone();
+        let (columns, rows, removed) = (left.columns.clone(), left.clone(), right.clone());
         if message.is_all() {
             (left, right) = (self.number_copies(left)?, self.number_copies(right)?);
         }
@@ -45,7 +85,8 @@ impl Resolver<'_> {
         let condition = pairs.map(|(a, b)| same(a.expr(), b.expr())).reduce(Expr::and);
         let lineage = left.lineage.clone();
         let kept = Frame { lineage, ..left.join(right, kind, condition)?.showing(columns) };
-        if message.is_all() { Ok(kept) } else { self.distinct(kept) }
+        let kept = if message.is_all() { kept } else { self.distinct(kept)? };
+        Ok(if kind == JoinType::LeftAnti { remember(kept, rows, Some(removed)) } else { kept })
     }
 
     /// All the rows of both, under the left side's names.
@@ -61,14 +102,21 @@ impl Resolver<'_> {
         }
         let side = |frame: &Frame| -> Result<Arc<LogicalPlan>> {
             let exprs = columns.iter().zip(&frame.columns).map(|(to, from)| to.define(from.expr()));
-            let projection =
-                df::Projection::try_new(exprs.collect(), Arc::new(frame.plan.clone()))?;
-            Ok(Arc::new(LogicalPlan::Projection(projection)))
+            Ok(Arc::new(project(exprs.collect(), Arc::new(frame.plan.clone()))?))
         };
-        let plan = LogicalPlan::Union(df::Union::try_new_with_loose_types(vec![
-            side(&left)?,
-            side(&right)?,
-        ])?);
+        let mut union = df::Union::try_new_with_loose_types(vec![side(&left)?, side(&right)?])?;
+        // A chain of unions is one node.
+        if let LogicalPlan::Union(earlier) = &left.plan
+            && earlier
+                .schema
+                .fields()
+                .iter()
+                .map(|f| &**f.name())
+                .eq(columns.iter().map(|c| &*c.id))
+        {
+            union.inputs.splice(..1, earlier.inputs.iter().cloned());
+        }
+        let plan = LogicalPlan::Union(union);
         Ok(Frame { plan, ..left.showing(columns) })
     }
 

@@ -157,8 +157,8 @@ fn rewrite(aggregate: &Aggregate, calls: &[&AggregateFunction]) -> Result<Logica
 struct Expand(Vec<Option<(String, String)>>);
 
 impl Operator for Expand {
-    fn added(&self) -> Option<Field> {
-        Some(Field::new(COPY, DataType::Int32, false))
+    fn added(&self) -> Vec<Field> {
+        vec![Field::new(COPY, DataType::Int32, false)]
     }
 
     fn keeps_order(&self) -> bool {

@@ -73,7 +73,7 @@ impl StageExec {
         pins: Pins,
     ) -> Arc<dyn ExecutionPlan> {
         let mut fields = input.schema().fields().to_vec();
-        fields.extend(operator.added().map(Arc::new));
+        fields.extend(operator.added().into_iter().map(Arc::new));
         let order = pins.order.clone().filter(|_| operator.keeps_order());
         let count = operator.partitions(input.output_partitioning().partition_count());
         let properties = Arc::new(PlanProperties::new(

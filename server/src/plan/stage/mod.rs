@@ -10,7 +10,9 @@ mod observe;
 mod position;
 mod ranges;
 mod shuffle;
+mod steps;
 
+use std::any::Any;
 use std::cmp::Ordering;
 use std::collections::HashSet;
 use std::fmt;
@@ -25,10 +27,12 @@ use datafusion::logical_expr::{Expr, Extension, LogicalPlan, UserDefinedLogicalN
 use datafusion::physical_plan::ExecutionPlan;
 pub use distinct::group_distinct_values;
 pub use exec::StagePlanner;
+pub use fence::fence_properties;
 pub use gather::{gather, keep_order};
 pub use observe::Observer;
 pub use ranges::Ranges;
 pub use shuffle::{Coalesce, SortWithin, drop_unseen};
+pub use steps::{Steps, steps_around};
 
 use super::frame::Frame;
 
@@ -49,10 +53,10 @@ pub type Partitions =
     Box<dyn Fn(usize, Arc<TaskContext>) -> Result<SendableRecordBatchStream> + Send + Sync>;
 
 /// Its `Debug` form is what `explain()` shows.
-pub trait Operator: fmt::Debug + Send + Sync + 'static {
-    /// A column that it adds after the input's.
-    fn added(&self) -> Option<Field> {
-        None
+pub trait Operator: Any + fmt::Debug + Send + Sync {
+    /// The columns that it adds after the input's.
+    fn added(&self) -> Vec<Field> {
+        Vec::new()
     }
 
     /// How many partitions it makes of this many.
@@ -112,7 +116,7 @@ impl Stage {
     }
 
     fn new(input: LogicalPlan, operator: Arc<dyn Operator>) -> Result<Self> {
-        let added = DFSchema::try_from(Schema::new(Vec::from_iter(operator.added())))?;
+        let added = DFSchema::try_from(Schema::new(operator.added()))?;
         Ok(Self { schema: Arc::new(input.schema().join(&added)?), input, operator })
     }
 }
@@ -148,7 +152,8 @@ impl UserDefinedLogicalNodeCore for Stage {
     }
 
     fn necessary_children_exprs(&self, output: &[usize]) -> Option<Vec<Vec<usize>>> {
-        let (fields, needs) = (self.input.schema().fields(), self.operator.needs());
+        let (fields, output) = (self.input.schema().fields(), HashSet::<_>::from_iter(output));
+        let needs = HashSet::<_>::from_iter(self.operator.needs());
         let used = |index: &usize| output.contains(index) || needs.contains(fields[*index].name());
         Some(vec![(0..fields.len()).filter(used).collect()])
     }

@@ -54,8 +54,8 @@ struct NumberRows {
 }
 
 impl Operator for NumberRows {
-    fn added(&self) -> Option<Field> {
-        Some(Field::new(&*self.column, DataType::Int64, false))
+    fn added(&self) -> Vec<Field> {
+        vec![Field::new(&*self.column, DataType::Int64, false)]
     }
 
     fn start(

@@ -44,6 +44,32 @@ pub fn outer_columns(plan: &LogicalPlan) -> impl Iterator<Item = PlanColumn> {
     })
 }
 
+fn tests_a_subquery(filter: &df::Filter) -> bool {
+    matches!(*filter.input, LogicalPlan::Join(_))
+        && filter.predicate.column_refs().iter().any(|column| column.name.starts_with("subquery#"))
+}
+
+/// The lowest plan that has these columns' values. Without the joins and tests of earlier
+/// subqueries, it does not double with each one.
+fn source_of<'a>(columns: &[PlanColumn], mut plan: &'a LogicalPlan) -> &'a LogicalPlan {
+    loop {
+        let input = match plan {
+            LogicalPlan::Join(join) if join.join_type == JoinType::Left => &join.left,
+            LogicalPlan::Filter(own) if tests_a_subquery(own) => &own.input,
+            LogicalPlan::Projection(own)
+                if columns.iter().all(|c| own.expr.iter().any(|e| e.try_as_col() == Some(c))) =>
+            {
+                &own.input
+            }
+            _ => return plan,
+        };
+        if !columns.iter().all(|column| input.schema().has_column(column)) {
+            return plan;
+        }
+        plan = input;
+    }
+}
+
 impl Resolver<'_> {
     /// The rows of `inner` for all rows of `outer`, and the condition that tells whose each is.
     pub(super) fn for_each_row(
@@ -56,7 +82,7 @@ impl Resolver<'_> {
         if columns.is_empty() {
             return Ok((inner.clone(), None));
         }
-        let domain = Domain { resolver: self, outer, columns };
+        let domain = Domain { resolver: self, outer: source_of(&columns, outer), columns };
         let (plan, keys) = domain.push(inner)?;
         Ok((plan, all_same(domain.columns.into_iter().map(Expr::Column), &keys)))
     }

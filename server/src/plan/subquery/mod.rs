@@ -36,6 +36,9 @@ use crate::spark::value::Value;
 /// The name of the kernel that holds the left side of `(a, b) IN (...)`. It is never run.
 const ROW: &str = "in_row";
 
+/// DataFusion takes twice the time for each subquery within another, so deeper ones become joins.
+const MOST_NESTED: usize = 4;
+
 fn row_values(left: &Expr) -> &[Expr] {
     match left {
         Expr::ScalarFunction(call) if call.name() == ROW => &call.args,
@@ -228,7 +231,9 @@ impl Resolver<'_> {
             Ok(column.expr())
         };
         Ok(Some(match node {
-            Expr::ScalarSubquery(own) if own.outer_ref_columns.is_empty() => return Ok(None),
+            Expr::ScalarSubquery(own) if own.outer_ref_columns.is_empty() && !is_deep(node) => {
+                return Ok(None);
+            }
             Expr::ScalarSubquery(own) => join(&own.subquery)?,
             Expr::Exists(own) => {
                 let mut rows = Frame::new((*own.subquery.subquery).clone(), Vec::new());
@@ -296,6 +301,17 @@ fn inner_plan(node: &Expr) -> Option<&LogicalPlan> {
     }
 }
 
+/// Whether this is a subquery with too many others one within another.
+fn is_deep(node: &Expr) -> bool {
+    inner_plan(node).is_some_and(|plan| nests(plan, MOST_NESTED))
+}
+
+fn nests(plan: &LogicalPlan, levels: usize) -> bool {
+    let deeper = |node: &Expr| inner_plan(node).is_some_and(|inner| nests(inner, levels - 1));
+    let has = |step: &LogicalPlan| Ok(step.expressions().iter().any(|expr| contains(expr, deeper)));
+    levels == 0 || plan.exists(has).unwrap_or(true)
+}
+
 /// Whether DataFusion computes this part of a filter rightly by itself.
 fn is_native(part: &Expr, outer: &LogicalPlan) -> bool {
     let is_own = |reference: &Expr| matches!(reference, Expr::OuterReferenceColumn(_, c) if outer.schema().has_column(c));
@@ -303,6 +319,7 @@ fn is_native(part: &Expr, outer: &LogicalPlan) -> bool {
         own.outer_ref_columns.iter().all(is_own) && is_correlated_by_filters(plan, equalities)
     };
     match part {
+        _ if contains(part, is_deep) => false,
         Expr::Exists(own) => {
             !own.subquery.outer_ref_columns.is_empty()
                 && simple(&own.subquery, &own.subquery.subquery, false)

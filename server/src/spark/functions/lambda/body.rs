@@ -23,12 +23,12 @@ use parking_lot::Mutex;
 
 use crate::batch::{self, size::Width};
 use crate::error::{Error, Result};
-use crate::spark::constant;
 use crate::spark::functions::position::{ROW_BITS, is_position};
 use crate::spark::functions::{Call, Lambda};
 use crate::spark::kernel::Kernel;
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
+use crate::spark::{constant, nesting};
 
 /// The arguments of a higher-order function's kernel: the call's own, then the captures.
 pub struct Arguments {
@@ -74,6 +74,8 @@ impl Arguments {
         let mut hasher = DefaultHasher::new();
         self.bodies.hash(&mut hasher);
         let kernel = Kernel::arrays(call.name, ty, compute).keyed(hasher.finish());
+        let kernel =
+            kernel.hiding(self.bodies.iter().map(nesting::size).fold(0, usize::saturating_add));
         let varies = self.bodies.iter().any(Expr::is_volatile);
         if varies { kernel.volatile() } else { kernel }.call(self.values)
     }

@@ -13,6 +13,13 @@ use datafusion::logical_expr::{
     BinaryExpr, Expr, LogicalPlan, Operator, binary_expr, case, lit, when,
 };
 
+use crate::spark::closure::enclose;
+use crate::spark::types::Type;
+use crate::spark::{constant, nesting};
+
+/// The `CASE` names the right side twice, which would double a larger one at each level.
+const MOST_COPIED: usize = 200;
+
 pub fn short_circuit(plan: LogicalPlan) -> Result<LogicalPlan> {
     let rewritten = plan.transform_up_with_subqueries(|node| {
         let (names, filters) = (NamePreserver::new(&node), matches!(node, LogicalPlan::Filter(_)));
@@ -49,6 +56,13 @@ pub fn lazy(expr: Expr) -> Result<Transformed<Expr>> {
             if may_fail(&right)? =>
         {
             let decisive = op == Operator::Or;
+            if nesting::size(&right) > MOST_COPIED {
+                let undecided =
+                    binary_expr((*left).clone(), Operator::IsDistinctFrom, lit(decisive));
+                let both = binary_expr((*left).clone(), op, when(undecided, *right).end()?);
+                let once = enclose(both, &Type::Boolean, &[*left], constant::compile_as_it_is)?;
+                return Ok(Transformed::yes(once));
+            }
             let unknown = binary_expr(lit(ScalarValue::Boolean(None)), op, (*right).clone());
             let mut decided = case(*left).when(lit(decisive), lit(decisive));
             decided.when(lit(!decisive), *right).otherwise(unknown).map(Transformed::yes)
