@@ -53,7 +53,13 @@ impl Resolver<'_> {
         for expression in expressions {
             let more = self.item(expression, Names { aliases: &aliases, ..names })?;
             if !self.settings.switches.has(Switch::NoLateralAliases) {
-                aliases.extend(more.iter().filter(|i| i.source.is_none()).map(|i| i.value.clone()));
+                let has_alias =
+                    matches!(kind(expression)?, ExprType::Alias(_) | ExprType::ExpressionString(_));
+                let is_new = |item: &&Item| match item.value.expr {
+                    Expr::OuterReferenceColumn(..) => has_alias,
+                    _ => item.source.is_none(),
+                };
+                aliases.extend(more.iter().filter(is_new).map(|item| item.value.clone()));
             }
             items.extend(more);
         }
