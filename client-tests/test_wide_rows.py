@@ -9,21 +9,15 @@ import pytest
 from pyspark.errors import PySparkException
 from pyspark.sql import functions as F
 
-from harness.server import Server
-
 ROWS, WIDTH = 8000, 100_000
 WIDE = "x" * WIDTH
 
 
-@pytest.fixture(scope="module")
-def small():
-    with Server("--memory-limit", "256M") as server:
-        yield server
-
-
 @pytest.fixture
-def tight(small, connect):
-    """One batch of all the rows of a test would pass the bound that is checked here."""
+def tight(start_server, connect):
+    """One batch of all the rows of a test would pass the bound that is checked here. Each test has
+    a server of its own, since a process's peak never falls."""
+    small = start_server("--memory-limit", "256M")
     yield connect(small)
     assert small.peak_bytes() < 512 << 20
 
