@@ -125,6 +125,15 @@ def test_distinct_rows_spill(tight, spilled, rows, width):
     assert spilled()
 
 
+def test_a_grouping_that_spills_leaves_little_freed_memory_behind(start_server, connect):
+    server = start_server("--memory-limit", "256M")
+    spark = connect(server)
+    assert padded(spark, 60).distinct().count() == 60
+    before = peak_megabytes(server)
+    assert padded(spark, 30_000, 20_000).distinct().count() == 30_000
+    assert peak_megabytes(server) - before < 350
+
+
 def test_several_distinct_counts_spill(tight, spilled):
     totals = padded(tight).agg(
         F.countDistinct("s"), F.countDistinct("k"), F.count("*"), F.avg("id")

@@ -78,6 +78,9 @@ impl MemoryPool for Pool {
             true => self.size / 3 * 2,
             false => self.size,
         };
+        if self.reserved().saturating_add(additional) > self.size / 3 {
+            super::allocator::hurry();
+        }
         let grown = |used: usize| used.checked_add(additional).filter(|all| *all <= ceiling);
         if additional == 0 || self.used.fetch_update(Relaxed, Relaxed, grown).is_ok() {
             return Ok(());
