@@ -15,7 +15,7 @@ from pyspark.sql import functions as F
     ],
 )
 def test_an_enormous_result_is_refused(spark, expression):
-    with pytest.raises(PySparkException, match="more than 2 GiB"):
+    with pytest.raises(PySparkException, match="UNABLE_TO_ACQUIRE_MEMORY.*the limit for one is"):
         spark.range(0, 2, 1, 1).selectExpr(expression).collect()
 
 
