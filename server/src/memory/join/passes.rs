@@ -70,7 +70,7 @@ pub async fn run(
     let mut result = source(&plan.schema(), [batches])?;
     // The plan above may rely on the right side's order, which buckets do not keep.
     if let Some(order) = plan.output_ordering() {
-        result = Arc::new(SortExec::new(order.clone(), result));
+        result = crate::memory::bounded(Arc::new(SortExec::new(order.clone(), result)));
     }
     if let Some(rows) = plan.fetch() {
         result = Arc::new(LocalLimitExec::new(result, rows));
