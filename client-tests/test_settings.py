@@ -163,3 +163,16 @@ def test_variables_neither_loop_nor_show_the_servers_environment(spark):
     spark.conf.set("a", "${a}${a}")
     with pytest.raises(PySparkException, match="refers to itself"):
         spark.sql("SELECT ${a}")
+
+
+def test_keywords_are_reserved_only_when_that_is_enforced(spark):
+    query = "SELECT keyword FROM sql_keywords() WHERE reserved AND keyword IN ('ADD', 'SELECT')"
+    assert spark.sql(query).collect() == []
+    spark.conf.set("spark.sql.ansi.enforceReservedKeywords", "true")
+    assert spark.sql(query).collect() == [("SELECT",)]
+
+
+def test_a_string_is_not_added_to_months_with_ansi_off(spark):
+    spark.conf.set("spark.sql.ansi.enabled", "false")
+    with pytest.raises(PySparkException, match="DATATYPE_MISMATCH"):
+        spark.sql("SELECT INTERVAL 5 MONTH + '1-1'").collect()

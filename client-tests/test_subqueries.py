@@ -1,4 +1,4 @@
-"""Subqueries that Spark answers wrongly or not at all. PostgreSQL's answer is the right one."""
+"""Subqueries whose right answer is PostgreSQL's. Spark answers most wrongly or not at all."""
 
 import pytest
 
@@ -17,6 +17,8 @@ WITH t(k, v) AS (VALUES (1, 10), (1, 30), (2, 5), (NULL, 7)),
         "SELECT v, (SELECT sum(w + v) FROM u WHERE u.k = t.k) FROM t",
         "SELECT k, sum(v) FROM t GROUP BY ROLLUP (k)"
         " HAVING EXISTS (SELECT 1 FROM u WHERE w < sum(v) - 2 AND u.k = t.k)",
+        "SELECT * FROM (WITH RECURSIVE c(n) AS (WITH c(n) AS (SELECT v FROM t)"
+        " SELECT n FROM c UNION ALL SELECT n + 10 FROM c WHERE n < 30) SELECT * FROM c) s",
     ],
 )
 def test_answers_as_standard_sql_does(spark, pg, query):

@@ -36,6 +36,7 @@ switches! {
     RawStrings: "parser.escapedStringLiterals" = "false",
     RegexColumns: "parser.quotedRegexColumnNames" = "false",
     ShortenedViews: "legacy.parseQueryWithoutEof" = "false",
+    ReservedKeywords: "ansi.enforceReservedKeywords" = "false",
     SetOperatorsInOrder: "legacy.setopsPrecedence.enabled" = "false",
 
     // Relations

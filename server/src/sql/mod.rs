@@ -29,7 +29,7 @@ use sparkgres_proto as pb;
 use crate::error::Result;
 use crate::spark::switch::Switches;
 use crate::spark::types::Type;
-pub use keywords::KEYWORDS;
+pub use keywords::{KEYWORDS, RESERVED};
 pub use nodes::{OPERAND, WITH_OPERAND};
 use parser::Parser;
 pub use statement::Statement;

@@ -205,6 +205,7 @@ impl Resolver<'_> {
         let named = |frame| {
             if table.columns.is_empty() { Ok(frame) } else { self.rename(frame, &table.columns) }
         };
+        let hides = |inner: &pb::with::Table| self.settings.same_name(&inner.name, &table.name);
         let mut body = query;
         while let Some(RelType::WithRelations(wrapper)) = &body.rel_type {
             body = required(wrapper.root.as_deref(), "a root")?;
@@ -220,7 +221,7 @@ impl Resolver<'_> {
                     wanted,
                 )
             }
-            Some(RelType::With(inner)) if recursive => {
+            Some(RelType::With(inner)) if recursive && !inner.tables.iter().any(hides) => {
                 let body = required(inner.body.as_deref(), "a query")?;
                 self.with_clause(inner, || self.common_table(table, body, true, wanted))
             }

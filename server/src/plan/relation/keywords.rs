@@ -3,9 +3,10 @@
 use crate::error::{Error, Result};
 use crate::plan::frame::Frame;
 use crate::plan::resolver::Resolver;
+use crate::spark::switch::Switch;
 use crate::spark::types::{Field, Type};
 use crate::spark::value::Value;
-use crate::sql::KEYWORDS;
+use crate::sql::{KEYWORDS, RESERVED};
 
 impl Resolver<'_> {
     pub(super) fn keywords(&self, arguments: usize) -> Result<Frame> {
@@ -14,7 +15,10 @@ impl Resolver<'_> {
             return Err(Error::analysis("WRONG_NUM_ARGS.WITHOUT_SUGGESTION", message));
         }
         let fields = [("keyword", Type::String), ("reserved", Type::Boolean)];
-        let row = |word: &str| vec![Value::Str(word.into()), Value::Bool(false)];
+        let enforces = self.settings.ansi && self.settings.switches.has(Switch::ReservedKeywords);
+        let is_reserved = |word| enforces && RESERVED.split(' ').any(|own| own == word);
+        let row =
+            |word: &'static str| vec![Value::Str(word.into()), Value::Bool(is_reserved(word))];
         let rows: Vec<_> = KEYWORDS.split(' ').map(row).collect();
         self.rows(fields.map(|(name, ty)| Field::new(name, ty, true)).into(), &rows)
     }

@@ -35,7 +35,7 @@ pub fn arithmetic(call: &mut Call, op: Op, tolerant: bool) -> Result<Typed> {
 fn combine(call: &mut Call, op: Op, tolerant: bool) -> Result<Typed> {
     unify_operands(call)?;
     let ty = call.ty(0);
-    if ty != call.ty(1) || (op == Op::Quotient && ty == Interval) {
+    if ty != call.ty(1) || !ty.is_interval() || (op == Op::Quotient && ty == Interval) {
         return Err(wrong_operands(call, "\"NUMERIC\""));
     }
     if op == Op::Quotient {
