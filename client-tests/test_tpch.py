@@ -13,6 +13,11 @@ from harness.postgres import jdbc_options
 from harness.workers import GIVING_UP, cluster
 
 SWITCHES = ["Predicate", "Aggregate", "Limit", "Offset", "Join"]
+WAYS = {
+    "pushed": {f"pushDown{switch}": "true" for switch in SWITCHES},
+    "scanned": {f"pushDown{switch}": "false" for switch in SWITCHES},
+    "limited": {"options": "-c work_mem=64kB -c temp_file_limit=0 -c statement_timeout=60s"},
+}
 WITH_SCALAR_SUBQUERY = {11, 15, 22}
 
 
@@ -33,10 +38,10 @@ def rounded_like(theirs, ours):
     return theirs
 
 
-@pytest.mark.parametrize("pushdown", ["true", "false"])
+@pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("number", range(1, 23))
-def test_query_gives_postgresqls_answer(spark, tpch, number, pushdown):
-    options = jdbc_options(tpch.pg) | {f"pushDown{switch}": pushdown for switch in SWITCHES}
+def test_query_gives_postgresqls_answer(spark, tpch, number, way):
+    options = jdbc_options(tpch.pg) | WAYS[way]
     for table in TPCH_TABLES:
         reader = spark.read.format("jdbc").options(**options, dbtable=table)
         reader.load().createOrReplaceTempView(table)
