@@ -29,13 +29,8 @@ impl Slot {
     }
 
     /// A live connection on which the login's init statement has run.
-    pub async fn connect(
-        self,
-        login: &Arc<Login>,
-        route: Option<&Route>,
-        timeout: Option<Duration>,
-    ) -> Result<Pooled> {
-        let mut pooled = self.open(login, route, Need::Required).await?;
+    pub async fn connect(self, login: &Arc<Login>, timeout: Option<Duration>) -> Result<Pooled> {
+        let mut pooled = self.open(login, None, Need::Required).await?;
         pooled.connection.set_query_timeout(timeout);
         pooled.initialize(None).await?;
         Ok(pooled)

@@ -179,10 +179,7 @@ impl Scope {
         let database = self.database(&options.login).await?;
         if self.admitted.lock().await.shares.is_empty() && !self.is_writing() {
             let slot = database.slot().await;
-            return slot
-                .connect(&options.login, None, options.query_timeout)
-                .await
-                .map(Borrowed::Pooled);
+            return slot.connect(&options.login, options.query_timeout).await.map(Borrowed::Pooled);
         }
         self.lease(options).await.map(Borrowed::Leased)
     }

@@ -47,7 +47,7 @@ impl Scope {
             let (database, watch) = (Arc::new(Written(database)), share.watch.clone());
             drop(share);
             *self.written.lock() = Arc::downgrade(&database);
-            let mut pooled = slot.connect(login, None, None).await?;
+            let mut pooled = slot.connect(login, None).await?;
             pooled.needs_reset = true;
             pooled.connection.watch(&watch);
             pooled.connection.query(&self.labelling(login, "SESSION")).await?;
