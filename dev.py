@@ -22,6 +22,7 @@ import sys
 from pathlib import Path
 
 CLIENT_TESTS = Path(__file__).resolve().parent / "client-tests"
+TOOLS = CLIENT_TESTS.with_name("tools")
 sys.path.insert(0, str(CLIENT_TESTS))
 
 from harness import environments  # noqa: E402
@@ -57,7 +58,7 @@ def main() -> None:
         os.environ.setdefault("CARGO_TARGET_DIR", str(CACHE / "target"))
     # gRPC's fork handlers can crash the child that starts PostgreSQL as another user.
     os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
-    os.environ["PYTHONPATH"] = str(CLIENT_TESTS)
+    os.environ["PYTHONPATH"] = f"{CLIENT_TESTS}{os.pathsep}{TOOLS}"
     os.execv(python, [str(python), *COMMANDS[command], *arguments])
 
 

@@ -9,12 +9,15 @@ mod connect;
 mod error;
 mod files;
 mod flight;
+mod functions;
+#[cfg(test)]
+mod layers;
 mod listener;
 mod memory;
 mod monitor;
 mod plan;
 mod postgres;
-mod serial;
+mod serialization;
 mod spark;
 mod sql;
 mod threads;

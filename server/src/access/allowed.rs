@@ -3,9 +3,8 @@
 use std::path::{Component, Path, PathBuf};
 use std::str::FromStr;
 
-use super::Options;
+use super::{Location, Options};
 use crate::error::{Class, Error, Result};
-use crate::files::Location;
 use crate::postgres::{self, Format, Host};
 
 const ANY_BUCKET: [&str; 2] = ["s3://*", "s3a://*"];

@@ -5,6 +5,7 @@
 //! operator's [`named`] logins and [`allowed`] places are enforced here alone.
 
 mod allowed;
+mod location;
 mod named;
 mod token;
 
@@ -12,10 +13,10 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 pub use self::allowed::{Allowed, HostRule};
+pub use self::location::Location;
 pub use self::named::{CONNECTION, NamedDatabases};
 pub use self::token::Token;
 use crate::error::Result;
-use crate::files::Location;
 use crate::postgres::{Format, Trust};
 
 pub type Options = BTreeMap<String, String>;

@@ -5,7 +5,6 @@
 //! Only one row that is too large by itself is an error. Steps that repeat rows know their
 //! [`size`] beforehand: `explode` and [`join`].
 
-mod arguments;
 mod explode;
 mod filter;
 pub mod join;
@@ -17,7 +16,6 @@ mod step;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-pub use self::arguments::compute_arguments_first;
 pub use self::slices::{by_parts, whole_column};
 pub use self::step::{sized, wrapped};
 

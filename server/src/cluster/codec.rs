@@ -29,14 +29,14 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::Plan;
-use super::shift::Shifts;
+use super::reservation::Reservations;
 use super::task::Task;
 use crate::error::Error;
+use crate::functions::{aggregate_origin, rebuild};
 use crate::memory;
 use crate::postgres::{Part, ScanExec, Scope};
-use crate::spark::functions::aggregate_origin;
 use crate::spark::kernel::Kernel;
-use crate::spark::recipe::Origin;
+use crate::spark::origin::Origin;
 
 /// The first byte of a node that is not DataFusion's.
 const SCAN: u8 = 0;
@@ -67,8 +67,8 @@ pub fn round_trip(plan: Plan, context: &TaskContext) -> Result<Plan> {
     from_bytes(&to_bytes(plan, &codec)?, context, &codec)
 }
 
-/// Writes a [`Task`] on the server, and reads it on a worker, which has `Shifts`.
-pub struct Tasks(pub Option<Arc<Shifts>>);
+/// Writes a [`Task`] on the server, and reads it on a worker, which has `Reservations`.
+pub struct Tasks(pub Option<Arc<Reservations>>);
 
 impl PhysicalExtensionCodec for Tasks {
     fn try_encode(
@@ -77,10 +77,11 @@ impl PhysicalExtensionCodec for Tasks {
         bytes: &mut Vec<u8>,
         _: &dyn PhysicalProtoConverterExtension,
     ) -> Result<()> {
-        let Task { plan, shift, number, count, .. } = node.downcast_ref().ok_or_else(unreadable)?;
+        let Task { plan, reservation, number, count, .. } =
+            node.downcast_ref().ok_or_else(unreadable)?;
         let plan =
             plan.clone().transform_up(|it| Ok(Transformed::yes(memory::unbound(&it).clone())));
-        bytes.extend(shift.to_le_bytes());
+        bytes.extend(reservation.to_le_bytes());
         bytes.extend(to_bytes(plan?.data, &Nodes { number: *number, count: *count, scope: None })?);
         Ok(())
     }
@@ -92,17 +93,17 @@ impl PhysicalExtensionCodec for Tasks {
         context: &TaskContext,
         _: &dyn PhysicalProtoConverterExtension,
     ) -> Result<Plan> {
-        let (shift, bytes) = bytes.split_first_chunk().ok_or_else(unreadable)?;
-        let (shift, number, count) = (u128::from_le_bytes(*shift), 0, 1);
-        let shifts = self.0.as_ref().ok_or_else(unreadable)?;
-        let scope = shifts.take_task(shift)?;
+        let (reservation, bytes) = bytes.split_first_chunk().ok_or_else(unreadable)?;
+        let (reservation, number, count) = (u128::from_le_bytes(*reservation), 0, 1);
+        let reservations = self.0.as_ref().ok_or_else(unreadable)?;
+        let scope = reservations.take_task(reservation)?;
         let plan = from_bytes(bytes, context, &Nodes { number, count, scope: Some(scope) })?;
         let is_known =
             |it: &Plan| is_listed(it) || it.is_network_boundary() || it.is::<BroadcastExec>();
         if plan.exists(|node| Ok(!is_known(node)))? {
             return Err(unreadable().into());
         }
-        Ok(Arc::new(Task { plan, shift, number, count, ended: shifts.stop.clone() }))
+        Ok(Arc::new(Task { plan, reservation, number, count, ended: reservations.stop.clone() }))
     }
 }
 
@@ -156,7 +157,7 @@ impl PhysicalExtensionCodec for Nodes {
     }
 
     fn try_decode_udf(&self, _: &str, bytes: &[u8]) -> Result<Arc<ScalarUDF>> {
-        Ok(read::<Origin>(bytes)?.kernel()?)
+        Ok(rebuild::kernel(&read::<Origin>(bytes)?)?)
     }
 
     fn try_encode_udaf(&self, function: &AggregateUDF, bytes: &mut Vec<u8>) -> Result<()> {
@@ -164,7 +165,7 @@ impl PhysicalExtensionCodec for Nodes {
     }
 
     fn try_decode_udaf(&self, _: &str, bytes: &[u8]) -> Result<Arc<AggregateUDF>> {
-        Ok(read::<Origin>(bytes)?.aggregate()?)
+        Ok(rebuild::aggregate(&read::<Origin>(bytes)?)?)
     }
 }
 

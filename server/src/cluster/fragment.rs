@@ -30,8 +30,8 @@ use itertools::Itertools;
 use url::Url;
 
 use super::codec::Tasks;
-use super::crew::Crew;
 use super::link::{Links, Peer};
+use super::participants::Participants;
 use super::protocol::CONNECTION_FAILURE;
 use super::{Plan, Workers};
 use crate::error::Error;
@@ -85,11 +85,12 @@ impl Fragment {
         }
         let divides = self.plan.exists(|node| Ok(partitions(&**node) > 1))?;
         let most = if divides { usize::MAX } else { 1 };
-        let crew = Crew::gather(&self.workers, &self.scope, &scans, most).await?;
-        let Some(crew) = crew.filter(|_| is_unstarted()) else { return Ok(None) };
+        let participants = Participants::gather(&self.workers, &self.scope, &scans, most).await?;
+        let Some(participants) = participants.filter(|_| is_unstarted()) else { return Ok(None) };
         scans.iter().for_each(|scan| scan.withdraw());
-        let rows = self.start(crew.id, &crew.peers, context).await?.err_into().boxed();
-        let mut batches = postgres::relay(self.scope.clone(), crew.vouch_for(rows));
+        let rows =
+            self.start(participants.id, &participants.peers, context).await?.err_into().boxed();
+        let mut batches = postgres::relay(self.scope.clone(), participants.vouch_for(rows));
         match batches.try_next().await {
             Ok(first) => Ok(Some(stream::iter(first.map(Ok)).chain(batches).boxed())),
             Err(error) if is_no_fault_of_the_query(&error) => {
@@ -103,7 +104,7 @@ impl Fragment {
 
     async fn start(
         &self,
-        shift: u128,
+        reservation: u128,
         peers: &[Peer],
         context: &TaskContext,
     ) -> Result<SendableRecordBatchStream> {
@@ -125,7 +126,10 @@ impl Fragment {
         let config = (context.session_config().clone())
             .with_distributed_option_extension(options)
             .with_distributed_worker_resolver(Urls(peers.iter().map(Peer::url).try_collect()?))
-            .with_distributed_channel_resolver(Links { dialer: self.workers.dialer.clone(), shift })
+            .with_distributed_channel_resolver(Links {
+                dialer: self.workers.dialer.clone(),
+                reservation,
+            })
             .with_distributed_user_codec(Tasks(None))
             .with_distributed_desired_task_count_handler(move |event: DesiredTaskCountEvent| {
                 task_count(event.plan, tasks).map(Ok::<_, DataFusionError>)

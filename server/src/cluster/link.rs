@@ -158,8 +158,8 @@ impl Dialer {
 #[derive(Clone)]
 pub struct Links {
     pub dialer: Arc<Dialer>,
-    /// On the server, the shift whose tasks it sends.
-    pub shift: u128,
+    /// On the server, the reservation whose tasks it sends.
+    pub reservation: u128,
 }
 
 #[async_trait]
@@ -187,7 +187,7 @@ impl Link {
     /// A stage that the library has not planned belongs to no query yet.
     fn key(&self, key: TaskKey) -> TaskKey {
         match key.query_id.is_nil() {
-            true => TaskKey { query_id: Uuid::from_u128(self.links.shift), ..key },
+            true => TaskKey { query_id: Uuid::from_u128(self.links.reservation), ..key },
             false => key,
         }
     }
@@ -234,8 +234,8 @@ impl WorkerChannel for Link {
         request.task_key = self.key(request.task_key);
         if let MaybeEncoded::Decoded(plan) = &mut request.plan {
             let (number, count) = (request.task_key.task_number, request.task_count);
-            let (shift, ended) = (self.links.shift, Default::default());
-            *plan = Arc::new(Task { plan: plan.clone(), shift, number, count, ended });
+            let (reservation, ended) = (self.links.reservation, Default::default());
+            *plan = Arc::new(Task { plan: plan.clone(), reservation, number, count, ended });
         }
         let (headers, blame) = (self.links.dialer.signed(headers), self.blame());
         let client = self.links.get_worker_client_for_url(&request.target_worker_url).await?;

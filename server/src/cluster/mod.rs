@@ -1,16 +1,16 @@
 //! Running parts of a query on workers, by way of datafusion-distributed.
 //!
 //! On the server, `spread` finds the parts of a plan that can be sent, and makes each a `fragment`.
-//! When one runs, it lends connections to a `crew` of the `workers` that answer, and the library
+//! When one runs, it lends connections to the `workers` that answer, its `participants`, and the library
 //! divides it into stages. Each `task` of a stage goes through the `codec` and over a `link` to a
-//! `worker`, which reads PostgreSQL for the length of a `shift`.
+//! `worker`, which reads PostgreSQL for the length of a `reservation`.
 
 mod codec;
-mod crew;
 mod fragment;
 mod link;
+mod participants;
 mod protocol;
-mod shift;
+mod reservation;
 mod spread;
 mod task;
 mod worker;

@@ -16,7 +16,8 @@ use tonic::codec::{Codec, DecodeBuf, Decoder, EncodeBuf, Encoder};
 use crate::error::{Class, Error};
 use crate::postgres::Terms;
 
-pub const SHIFT: &str = "/sparkgres.Worker/Shift";
+/// The same in every version, so that a worker of another one can say so.
+pub const RESERVE: &str = "/sparkgres.Worker/Shift";
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 /// PostgreSQL's SQLSTATE for a lost connection, which a lost worker has too.
 pub const CONNECTION_FAILURE: &str = "08006";
@@ -28,7 +29,7 @@ const LONGEST_TEXT: usize = 2048;
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Offer {
     pub version: String,
-    /// By which tasks name their shift.
+    /// By which tasks name their reservation.
     pub id: u128,
     pub terms: Terms,
 }

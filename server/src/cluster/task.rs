@@ -25,7 +25,7 @@ use crate::memory;
 #[derive(Debug)]
 pub struct Task {
     pub plan: Plan,
-    pub shift: u128,
+    pub reservation: u128,
     /// Among the `count` tasks of its stage, from 0.
     pub number: usize,
     pub count: usize,

@@ -25,18 +25,18 @@ use tonic_health::server::{HealthReporter, HealthService};
 
 use super::codec::{Tasks, unreadable};
 use super::link::{Dialer, Links};
-use super::protocol::{Json, SHIFT};
-use super::shift::{Answer, Shifts};
+use super::protocol::{Json, RESERVE};
+use super::reservation::{Answer, Reservations};
 use super::task::Task;
 use crate::access::Token;
 use crate::error::Result;
 use crate::listener::Listener;
 use crate::memory::Memory;
-use crate::spark::recipe;
+use crate::spark::origin;
 use crate::threads::Threads;
 
 const HEALTH: &str = "/grpc.health.v1.Health/";
-/// A server that has frozen or vanished is noticed after twice this, and its shifts end.
+/// A server that has frozen or vanished is noticed after twice this, and its reservations end.
 const PING: Duration = Duration::from_secs(20);
 /// The time for the last reports to leave.
 const LAST_WORDS: Duration = Duration::from_millis(200);
@@ -44,7 +44,7 @@ const LAST_WORDS: Duration = Duration::from_millis(200);
 #[derive(Clone)]
 pub struct Worker {
     tasks: datafusion_distributed::Worker,
-    shifts: Arc<Shifts>,
+    reservations: Arc<Reservations>,
     health: HealthReporter,
     token: Option<Token>,
     /// All queries share them, since the library gives one query's tasks to several calls.
@@ -53,13 +53,14 @@ pub struct Worker {
 
 impl Worker {
     pub fn new(memory: &Memory, dialer: Arc<Dialer>, token: Option<Token>) -> Result<Self> {
-        recipe::remember_from_now_on();
-        let (shifts, runtime, limit) = (Arc::<Shifts>::default(), memory.runtime()?, memory.limit);
+        origin::remember_from_now_on();
+        let (reservations, runtime, limit) =
+            (Arc::<Reservations>::default(), memory.runtime()?, memory.limit);
         let prepare = move |event: WorkerPlanRewriteEvent| {
             let task = event.plan.downcast_ref::<Task>().ok_or_else(unreadable)?;
             task.prepared(limit).map(WorkerPlanRewriteEventResponse::new)
         };
-        let (known, links) = (shifts.clone(), Links { dialer, shift: 0 });
+        let (known, links) = (reservations.clone(), Links { dialer, reservation: 0 });
         let session = move |WorkerQueryContext { mut builder, .. }| {
             let config = builder.config().get_or_insert_default();
             let configured = crate::memory::spill_batches_singly(config.options_mut());
@@ -71,7 +72,7 @@ impl Worker {
         let tasks = datafusion_distributed::Worker::from_session_builder(session);
         Ok(Self {
             tasks: tasks.with_runtime_env(runtime),
-            shifts,
+            reservations,
             health: HealthReporter::new(),
             token,
             threads: Threads::reserve(),
@@ -111,18 +112,18 @@ impl Worker {
     }
 
     pub fn is_idle(&self) -> bool {
-        self.shifts.is_idle()
+        self.reservations.is_idle()
     }
 
     /// Refuses new queries, and waits at most this long for the others.
     pub async fn drain(&self, limit: Duration) {
         self.health.set_service_status("", ServingStatus::NotServing).await;
-        let _ = timeout(limit, self.shifts.drain()).await;
+        let _ = timeout(limit, self.reservations.drain()).await;
     }
 
     /// Cancels what is still running.
     pub async fn stop(&self) {
-        self.shifts.stop().await;
+        self.reservations.stop().await;
         sleep(LAST_WORDS).await;
     }
 }
@@ -146,11 +147,11 @@ impl Service<Request<Body>> for Worker {
             let refusal = Status::unauthenticated("The token is missing or wrong.");
             return Box::pin(std::future::ready(Ok(refusal.into_http())));
         }
-        if request.uri().path() != SHIFT {
+        if request.uri().path() != RESERVE {
             let mut server = self.tasks.clone().into_worker_server();
             return self.compute(async move { server.call(request).await });
         }
-        let answer = Answer(self.shifts.clone());
+        let answer = Answer(self.reservations.clone());
         self.compute(async move { Ok(Grpc::new(Json::default()).streaming(answer, request).await) })
     }
 }

@@ -15,7 +15,7 @@ use tokio::net::lookup_host;
 use tokio::time::timeout;
 
 use super::link::{Dialer, Peer};
-use crate::spark::recipe;
+use crate::spark::origin;
 
 const DEFAULT_PORT: u16 = 15003;
 const LOOKUP_LIMIT: Duration = Duration::from_secs(3);
@@ -59,7 +59,7 @@ pub struct Workers {
 
 impl Workers {
     pub fn new(names: Vec<WorkerName>, dialer: Arc<Dialer>, least_rows: usize) -> Arc<Self> {
-        recipe::remember_from_now_on();
+        origin::remember_from_now_on();
         let context = SessionStateBuilder::new_with_default_features().build().task_ctx();
         Arc::new(Self { names, dialer, least_rows, context, resting: Mutex::default() })
     }

@@ -10,7 +10,7 @@ use arrow::error::ArrowError;
 use datafusion::error::DataFusionError;
 use serde::{Deserialize, Serialize};
 
-use crate::serial::{self, Word};
+use crate::serialization::{self, Word};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -39,11 +39,11 @@ pub struct Error(Box<Details>);
 #[derive(Clone, Debug, Serialize, Deserialize)]
 struct Details {
     class: Class,
-    #[serde(deserialize_with = "serial::optional_word")]
+    #[serde(deserialize_with = "serialization::optional_word")]
     condition: Option<Word>,
     message: String,
     sql_state: Option<String>,
-    #[serde(deserialize_with = "serial::named")]
+    #[serde(deserialize_with = "serialization::named")]
     parameters: Vec<(Word, String)>,
 }
 

@@ -22,7 +22,7 @@ use arrow::array::ArrayRef;
 use datafusion::physical_optimizer::pruning::PruningPredicate;
 use itertools::Itertools;
 pub use parquet::OUTPUT_TIMESTAMP;
-pub use s3::{Buckets, Location, S3Settings};
+pub use s3::{Buckets, S3Settings};
 pub use store::Store;
 pub use table::Table;
 use tokio_util::sync::CancellationToken;

@@ -18,16 +18,16 @@ use datafusion::prelude::SessionConfig;
 
 use super::catalog::Views;
 use super::null_safe_join::with_strict_keys;
+use super::operator::{OperatorPlanner, limit_properties};
 use super::optimizer;
 use super::signed_zero::sort_zeros_together;
-use super::stage::{StagePlanner, fence_properties};
 use crate::access::Access;
-use crate::batch;
 use crate::cluster::Workers;
 use crate::error::Result;
 use crate::memory::{self, Memory};
+use crate::plan::optimizer::compute_arguments_first;
 use crate::postgres::Databases;
-use crate::spark::functions::short_circuit;
+use crate::spark::short_circuit::short_circuit;
 
 pub struct Engine {
     /// Plans for all cores.
@@ -96,9 +96,10 @@ impl QueryPlanner for Planner {
         plan: &LogicalPlan,
         session: &dyn Session,
     ) -> datafusion::error::Result<Arc<dyn ExecutionPlan>> {
-        let planner = DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(StagePlanner)]);
+        let planner =
+            DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(OperatorPlanner)]);
         let plan = sort_zeros_together(short_circuit(plan.clone())?)?;
-        let plan = fence_properties(batch::compute_arguments_first(plan)?)?;
+        let plan = limit_properties(compute_arguments_first(plan)?)?;
         let physical = planner.create_physical_plan(&plan, session).await?;
         memory::bound(physical, self.memory_limit)
     }

@@ -12,7 +12,7 @@ use futures::{StreamExt, TryStreamExt};
 use super::frame::Frame;
 use super::null_safe_join::hash_null_safe_joins;
 use super::resolver::Resolver;
-use super::{Rows, optimizer, stage};
+use super::{Rows, operator, optimizer};
 use crate::error::{Error, Result};
 use crate::spark::value::Value;
 use crate::{cluster, postgres};
@@ -23,7 +23,7 @@ const MOST_KEY_BYTES: usize = 1 << 20;
 
 impl Resolver<'_> {
     pub fn optimize(&self, frame: &Frame) -> Result<LogicalPlan> {
-        self.optimize_plan(&stage::drop_unseen(frame.output()?)?.data)
+        self.optimize_plan(&operator::drop_unseen(frame.output()?)?.data)
     }
 
     fn optimize_plan(&self, plan: &LogicalPlan) -> Result<LogicalPlan> {
@@ -36,7 +36,7 @@ impl Resolver<'_> {
         // Workers can take a DISTINCT aggregate only as it is.
         let plan = match self.session.engine.workers {
             Some(_) => optimized.clone(),
-            None => stage::group_distinct_values(optimized.clone())?,
+            None => operator::group_distinct_values(optimized.clone())?,
         };
         self.keep_planning(self.state().query_planner().create_physical_plan(&plan, self.state()))
     }
@@ -54,7 +54,7 @@ impl Resolver<'_> {
     pub fn explained(&self, optimized: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
         let plan = self.physical(optimized)?;
         match self.session.engine.workers {
-            Some(_) => self.distributed(stage::gather(plan)?),
+            Some(_) => self.distributed(operator::gather(plan)?),
             None => Ok(plan),
         }
     }
@@ -69,7 +69,7 @@ impl Resolver<'_> {
 
     pub fn run(&self, frame: Frame) -> Result<Rows> {
         let _snapshot = self.job.scope.keep_snapshot();
-        let plan = self.distributed(stage::gather(self.physical(&self.optimize(&frame)?)?)?)?;
+        let plan = self.distributed(operator::gather(self.physical(&self.optimize(&frame)?)?)?)?;
         let batches = execute_stream(plan, self.context())?.map_err(Error::from).boxed();
         Ok(Rows { fields: frame.fields(), batches })
     }
@@ -81,7 +81,7 @@ impl Resolver<'_> {
     ) -> Result<Vec<BoxStream<'static, Result<RecordBatch>>>> {
         let _snapshot = self.job.scope.keep_snapshot();
         let plan = self.physical(&self.optimize_plan(&frame.output()?)?)?;
-        let plan = self.distributed(stage::keep_order(plan)?)?;
+        let plan = self.distributed(operator::keep_order(plan)?)?;
         let streams = execute_stream_partitioned(plan, self.context())?;
         Ok(streams.into_iter().map(|stream| stream.map_err(Error::from).boxed()).collect())
     }

@@ -15,7 +15,7 @@ use super::relation::{short_name, unknown_format};
 use super::resolver::{Resolver, required};
 use crate::error::{Error, Result};
 use crate::files::{self, Buckets, Context, Format, S3Settings, SaveMode, Store, Table, Write};
-use crate::spark::functions::position::FILE_NAME;
+use crate::spark::position::FILE_NAME;
 use crate::spark::record::Options;
 use crate::spark::types::Type;
 

@@ -80,8 +80,8 @@ impl Frame {
     }
 
     pub fn filter(self, condition: Expr) -> Result<Self> {
-        if let Some((before, after)) = super::stage::steps_around(&self.plan, &condition)? {
-            return Self { plan: before, ..self }.filter(condition)?.stage(after);
+        if let Some((before, after)) = super::operator::steps_around(&self.plan, &condition)? {
+            return Self { plan: before, ..self }.filter(condition)?.with_operator(after);
         }
         self.then(|input| df::Filter::try_new(condition, input).map(LogicalPlan::Filter))
     }
@@ -133,7 +133,7 @@ impl Frame {
         loop {
             plan = match plan {
                 LogicalPlan::Sort(_) => return true,
-                LogicalPlan::Extension(_) => match super::stage::order_kept_from(plan) {
+                LogicalPlan::Extension(_) => match super::operator::order_kept_from(plan) {
                     Some(input) => input,
                     None => return false,
                 },

@@ -14,8 +14,8 @@ use sparkgres_proto::execute_plan_response::ObservedMetrics;
 use tokio_util::sync::CancellationToken;
 
 use super::Session;
+use super::operator::Observer;
 use super::resolver::Resolver;
-use super::stage::Observer;
 use crate::budget::{self, PLANNING_SECONDS};
 use crate::error::{Error, Result};
 use crate::postgres::{SERIALIZATION_FAILURE, Scope};

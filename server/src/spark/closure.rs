@@ -14,8 +14,8 @@ use datafusion::physical_expr::PhysicalExpr;
 use itertools::Itertools;
 use parking_lot::Mutex;
 
-use super::functions::position::{FILE_NAME, is_position};
 use super::kernel::Kernel;
+use super::position::{FILE_NAME, is_position};
 use super::typed::Typed;
 use super::types::Type;
 use super::{constant, nesting};

@@ -52,7 +52,7 @@ pub fn reads_row(node: &Expr) -> bool {
 
 /// Prepares an expression to run over batches of `schema`.
 pub fn compile(expr: Expr, schema: Arc<DFSchema>) -> Result<Arc<dyn PhysicalExpr>> {
-    let expr = simplify(expr, &schema)?.transform_up(super::functions::lazy_logic)?.data;
+    let expr = simplify(expr, &schema)?.transform_up(super::short_circuit::lazy)?.data;
     compile_as_it_is(expr, schema)
 }
 

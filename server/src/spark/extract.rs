@@ -8,7 +8,7 @@ use itertools::Itertools;
 
 use super::cast::{Mode, cast};
 use super::kernel::Kernel;
-use super::recipe::{self, Maker};
+use super::origin::{self, Maker};
 use super::settings::Settings;
 use super::typed::Typed;
 use super::types::{Field, Type};
@@ -18,7 +18,7 @@ use crate::error::{Class, Error, Result};
 
 /// `whole[key]`, or `whole.key` when the key is a constant string.
 pub fn part(whole: Typed, key: Typed, settings: &Settings) -> Result<Typed> {
-    let _recipe = recipe::begin(|| Maker::Part, [&whole, &key], Some(settings));
+    let _origin = origin::begin(|| Maker::Part, [&whole, &key], Some(settings));
     let field_name = || match constant::evaluate(&key.expr)? {
         Some(Value::Str(name)) => Ok(name),
         _ => {
@@ -178,7 +178,7 @@ fn position(fields: &[Field], name: &str, settings: &Settings) -> Result<usize> 
 
 /// The value of a scalar subquery, from its number of rows and the first of them.
 pub fn only_row(count: Typed, first: Typed) -> Typed {
-    let _recipe = recipe::begin(|| Maker::OnlyRow, [&count, &first], None);
+    let _origin = origin::begin(|| Maker::OnlyRow, [&count, &first], None);
     let kernel = Kernel::rows("only_row", first.ty.clone(), |args| match args[0].int()? {
         0 | 1 => Ok(args[1].clone()),
         _ => {
@@ -190,7 +190,7 @@ pub fn only_row(count: Typed, first: Typed) -> Typed {
 }
 
 fn field(record: &Typed, index: usize, own: &Field) -> Typed {
-    let _recipe = recipe::begin(|| Maker::Field(index), [record], None);
+    let _origin = origin::begin(|| Maker::Field(index), [record], None);
     let kernel = Kernel::arrays("field", own.ty.clone(), move |args| column(&args[0], index));
     let value = kernel.keyed(index).call([record.clone()]);
     value.nullable(record.nullable || own.nullable).named(&own.name)

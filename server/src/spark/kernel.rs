@@ -12,7 +12,7 @@ use datafusion::logical_expr::{
     ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
 
-use super::recipe::{self, Origin};
+use super::origin::{self, Origin};
 use super::typed::Typed;
 use super::types::Type;
 use super::value::{self, Value};
@@ -144,7 +144,7 @@ impl Kernel {
         let (exprs, nullable): (Vec<_>, Vec<_>);
         (exprs, nullable, self.arguments) =
             args.into_iter().map(|arg| (arg.expr, arg.nullable, arg.ty)).collect();
-        self.origin = recipe::origin(self.identity());
+        self.origin = origin::origin(self.identity());
         let ty = self.ty.clone();
         Typed::new(ScalarUDF::new_from_impl(self).call(exprs), ty, nullable.contains(&true))
     }

@@ -1,4 +1,4 @@
-//! Spark's meaning: types, values, coercion, casts, functions and printing.
+//! Spark's meaning: types, values, coercion, casts and printing.
 
 pub mod cast;
 pub mod closure;
@@ -6,16 +6,17 @@ pub mod coercion;
 pub mod constant;
 pub mod csv;
 pub mod extract;
-pub mod functions;
 pub mod import;
 pub mod json;
 pub mod kernel;
 pub mod nesting;
+pub mod origin;
 pub mod padding;
-pub mod recipe;
+pub mod position;
 pub mod record;
 pub mod reorder;
 pub mod settings;
+pub mod short_circuit;
 pub mod show;
 pub mod switch;
 pub mod text;

@@ -3,7 +3,7 @@
 use datafusion::logical_expr::Expr;
 
 use super::kernel::Kernel;
-use super::recipe::{self, Maker};
+use super::origin::{self, Maker};
 use super::typed::Typed;
 use super::types::{Field, Type};
 use super::value::Value;
@@ -51,7 +51,7 @@ pub fn pad(
 }
 
 pub fn padded(text: Typed, width: usize) -> Typed {
-    let _recipe = recipe::begin(|| Maker::Padded(width), [&text], None);
+    let _origin = origin::begin(|| Maker::Padded(width), [&text], None);
     let kernel = Kernel::strict("pad", Type::String, move |args| {
         let text = args[0].str()?;
         Ok(format!("{text}{}", " ".repeat(width.saturating_sub(text.chars().count()))).into())

@@ -21,7 +21,7 @@ const LAST_TABULATED_YEAR: i32 = 2099;
 pub enum Zone {
     /// Seconds east of UTC.
     Fixed(i32),
-    Region(#[serde(with = "crate::serial::text")] Tz),
+    Region(#[serde(with = "crate::serialization::text")] Tz),
 }
 
 impl Zone {

@@ -62,6 +62,14 @@ pub fn parse_type(text: &str, switches: Switches) -> Result<pb::DataType> {
     Parser::whole_under(text, switches, Parser::data_type)
 }
 
+/// Reads a schema or a single type, written as JSON or as DDL.
+pub fn parse_json_or_ddl(text: &str, switches: Switches) -> Result<Type> {
+    match text.trim_start().starts_with(['{', '"']) {
+        true => Type::from_json(text),
+        false => Type::from_proto(&parse_schema_under(text, switches)?),
+    }
+}
+
 /// The parts of a dotted name, without their backticks.
 pub fn parse_name(text: &str) -> Result<Vec<String>> {
     Parser::whole(text, Parser::dotted_name)

@@ -5,7 +5,6 @@
 //! client's `settings` and the server's variables make. An [`Object`] is read by ranges.
 
 mod bucket;
-mod location;
 mod login;
 mod object;
 mod settings;
@@ -20,11 +19,11 @@ use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
 pub use self::bucket::Bucket;
-pub use self::location::Location;
 use self::login::Login;
 pub use self::object::{Object, ObjectReader};
 pub use self::settings::S3Settings;
 use crate::access::Access;
+pub use crate::access::Location;
 use crate::error::Result;
 
 const KEPT_CLIENTS: usize = 32;

@@ -8,9 +8,9 @@ use super::listings::{function_names, matches};
 use super::views::{GLOBAL, not_found};
 use crate::access::Options;
 use crate::error::{Error, Result};
+use crate::functions;
 use crate::plan::frame::Frame;
 use crate::plan::resolver::{Resolver, required};
-use crate::spark::functions;
 use crate::spark::value::Value;
 use crate::sql::parse_name;
 

@@ -7,10 +7,10 @@ use itertools::Itertools;
 use super::databases::{Namespace, Schema};
 use super::views::{GLOBAL, View};
 use crate::error::{Error, Result};
+use crate::functions;
 use crate::plan::frame::Frame;
 use crate::plan::resolver::Resolver;
 use crate::postgres::Listed;
-use crate::spark::functions;
 use crate::spark::types::{Field, Type};
 use crate::spark::value::Value;
 
@@ -86,7 +86,8 @@ impl Resolver<'_> {
         schema: &str,
         rows: impl IntoIterator<Item = Vec<Value>>,
     ) -> Result<Frame> {
-        let Type::Struct(fields) = Type::parse(schema, Default::default())? else {
+        let Type::Struct(fields) = crate::sql::parse_json_or_ddl(schema, Default::default())?
+        else {
             return Err(Error::internal("A listing needs columns."));
         };
         self.rows(fields.to_vec(), &rows.into_iter().collect_vec())

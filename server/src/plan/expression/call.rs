@@ -10,9 +10,9 @@ use sparkgres_proto::expression::{ExprType, LambdaFunction};
 
 use super::{Names, kind, named_arguments, operand};
 use crate::error::{Error, Result};
+use crate::functions::{self, Call, Kind, Lambda};
 use crate::plan::frame::substitute;
 use crate::plan::resolver::{Resolver, required};
-use crate::spark::functions::{self, Call, Kind, Lambda};
 use crate::spark::settings::Settings;
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;

@@ -7,11 +7,11 @@ use sparkgres_proto::expression::{self as ex, ExprType};
 
 use super::{Names, call, kind, names, operand};
 use crate::error::{Error, Result};
+use crate::functions::{JavaRegex, Kind};
 use crate::plan::frame::Column;
 use crate::plan::lineage::{self, Lineage};
 use crate::plan::resolver::{Resolver, required};
 use crate::spark::extract;
-use crate::spark::functions::{JavaRegex, Kind};
 use crate::spark::kernel::Kernel;
 use crate::spark::switch::Switch;
 use crate::spark::typed::Typed;

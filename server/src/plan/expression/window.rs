@@ -9,11 +9,11 @@ use sparkgres_proto::expression::window::window_frame::{FrameBoundary, FrameType
 
 use super::{Names, SortKey, call, operand};
 use crate::error::{Class, Error, Result};
+use crate::functions::window::{Edge, Frame, over_frame};
+use crate::functions::{Kind, one_zero};
 use crate::plan::frame::substitute;
 use crate::plan::resolver::{Resolver, required};
 use crate::spark::constant;
-use crate::spark::functions::window::{Edge, Frame, over_frame};
-use crate::spark::functions::{Kind, one_zero};
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
 use crate::spark::value::Value;

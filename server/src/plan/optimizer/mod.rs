@@ -4,6 +4,7 @@
 //! rules pass. So a node that reads hundreds of columns is [`sealed`] while they run, and [`prune`]
 //! does for it what they would have done.
 
+mod arguments;
 mod checked;
 mod columns;
 mod prune;
@@ -15,7 +16,8 @@ use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
 
-use super::stage::Steps;
+pub use self::arguments::compute_arguments_first;
+use super::operator::Steps;
 use crate::budget;
 use crate::error::Result;
 

@@ -12,7 +12,7 @@ use itertools::Itertools;
 
 use super::columns::subset;
 use crate::budget;
-use crate::plan::stage::Steps;
+use crate::plan::operator::Steps;
 
 type Names = HashSet<String>;
 

@@ -9,13 +9,13 @@ use sparkgres_proto::aggregate::GroupType;
 
 use super::block::{Block, unnest};
 use crate::error::{Error, Result};
+use crate::functions::{grouping, one_zero};
 use crate::plan::expression::{Item, Names};
 use crate::plan::frame::{Column, Frame, contains, substitute};
 use crate::plan::resolver::Resolver;
 use crate::plan::subquery::correlated_columns;
 use crate::spark::closure;
 use crate::spark::constant::is_constant;
-use crate::spark::functions::{grouping, one_zero};
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
 use crate::spark::value::Value;

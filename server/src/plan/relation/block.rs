@@ -9,8 +9,8 @@ use super::aggregate::{Grouping, is_aggregate};
 use crate::error::{Error, Result};
 use crate::plan::expression::{Item, SortKey};
 use crate::plan::frame::{Column, Frame, contains, substitute};
+use crate::plan::operator::SortWithin;
 use crate::plan::resolver::Resolver;
-use crate::plan::stage::SortWithin;
 use crate::spark::types::{Field, Type};
 
 #[derive(Default)]
@@ -108,7 +108,7 @@ impl Resolver<'_> {
         }
         match SortWithin::by(&order).filter(|_| block.within_partitions) {
             _ if order.is_empty() => Ok(frame),
-            Some(sort) => frame.stage(sort),
+            Some(sort) => frame.with_operator(sort),
             None => frame.sort(order),
         }
     }

@@ -14,8 +14,8 @@ use crate::budget;
 use crate::error::Result;
 use crate::plan::expression::Item;
 use crate::plan::frame::{Column, Frame, contains};
+use crate::plan::operator::Steps;
 use crate::plan::resolver::Resolver;
-use crate::plan::stage::Steps;
 use crate::spark::closure::{is_input, replace};
 use crate::spark::nesting::size;
 use crate::spark::typed::Typed;
@@ -112,7 +112,7 @@ impl Resolver<'_> {
             let stretch = stretch.collect_vec();
             if !windows && stretch.len() > MOST_LEVELS {
                 frame = self.compute_more(frame, std::mem::take(&mut small))?;
-                frame = frame.stage(Steps::new(stretch.into_iter().flatten()))?;
+                frame = frame.with_operator(Steps::new(stretch.into_iter().flatten()))?;
                 continue;
             }
             for level in stretch {

@@ -15,7 +15,7 @@ use crate::plan::expression::{Item, Names, names};
 use crate::plan::frame::{Column, Frame, contains, has_subquery};
 use crate::plan::resolver::Resolver;
 use crate::plan::subquery::with_unknown_membership;
-use crate::spark::functions::position::is_position;
+use crate::spark::position::is_position;
 
 pub fn join_type(stated: Stated) -> JoinType {
     match stated {

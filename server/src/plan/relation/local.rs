@@ -54,7 +54,7 @@ impl Resolver<'_> {
         streams: impl Iterator<Item = Result<Bytes>>,
         schema: Option<&str>,
     ) -> Result<Frame> {
-        let parse = |text| Type::parse(text, self.settings.switches);
+        let parse = |text| crate::sql::parse_json_or_ddl(text, self.settings.switches);
         let mut fields = schema.map(parse).transpose()?.map(|ty| match ty {
             Type::Struct(fields) => fields.to_vec(),
             single => vec![Field::new("value", single, true)],

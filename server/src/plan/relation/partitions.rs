@@ -10,11 +10,11 @@ use sparkgres_proto::expression::ExprType;
 
 use super::order::row_count;
 use crate::error::{Error, Result};
+use crate::functions::one_zero;
 use crate::plan::expression::{Item, Names, SortKey};
 use crate::plan::frame::Frame;
+use crate::plan::operator::{Coalesce, Ranges, SortWithin, partition_count};
 use crate::plan::resolver::Resolver;
-use crate::plan::stage::{Coalesce, Ranges, SortWithin, partition_count};
-use crate::spark::functions::one_zero;
 use crate::spark::types::Type;
 
 impl Resolver<'_> {
@@ -24,7 +24,7 @@ impl Resolver<'_> {
         if message.shuffle() && count > 1 {
             self.shuffle(frame, None, count)
         } else {
-            frame.stage(Coalesce(count))
+            frame.with_operator(Coalesce(count))
         }
     }
 
@@ -38,7 +38,7 @@ impl Resolver<'_> {
         let kinds =
             message.partition_exprs.iter().filter_map(|key| key.expr_type.as_ref()).collect_vec();
         let target = match kinds[..] {
-            _ if count == 1 => return frame.stage(Coalesce(1)),
+            _ if count == 1 => return frame.with_operator(Coalesce(1)),
             [] => return self.shuffle(frame, None, count),
             [ExprType::DirectShufflePartitionId(_)] => self.cast(keys[0].clone(), &Type::Long)?,
             [ExprType::SortOrder(_), ..] => {
@@ -71,7 +71,7 @@ impl Resolver<'_> {
         let order = order.map(|(column, key)| column.expr().sort(key.ascending, key.nulls_first));
         let order = SortWithin::by(&order.collect_vec());
         let order = order.ok_or_else(|| Error::internal("A range's key is no column."))?;
-        frame.stage(Ranges { order, count })
+        frame.with_operator(Ranges { order, count })
     }
 
     pub(super) fn tail(&self, message: &pb::Tail) -> Result<Frame> {

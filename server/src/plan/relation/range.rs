@@ -14,8 +14,8 @@ use sparkgres_proto as pb;
 
 use crate::error::{Error, Result};
 use crate::plan::frame::Frame;
+use crate::plan::operator::partition_count;
 use crate::plan::resolver::Resolver;
-use crate::plan::stage::partition_count;
 use crate::spark::types::{Field, Type, arrow_schema};
 
 const BATCH_ROWS: i128 = 8192;

@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::plan::frame::Frame;
 use crate::plan::resolver::{Resolver, required};
 use crate::postgres::{self, Format, ReadRequest};
-use crate::spark::types::{Field, Type};
+use crate::spark::types::Field;
 
 /// A format's usual name, in lower case. Spark also takes the names of its packages and classes.
 pub fn short_name(name: &str) -> String {
@@ -75,7 +75,9 @@ impl Resolver<'_> {
     fn data_source(&self, source: &DataSource) -> Result<Frame> {
         let name = self.format_name(source.format.as_deref());
         let schema = source.schema.as_deref().filter(|text| !text.is_empty());
-        let schema = schema.map(|text| Type::parse(text, self.settings.switches)).transpose()?;
+        let schema = schema
+            .map(|text| crate::sql::parse_json_or_ddl(text, self.settings.switches))
+            .transpose()?;
         let Some(format) = postgres_format(&name) else {
             return self.read_files(&name, source, schema);
         };

@@ -10,6 +10,7 @@ use super::aggregate::{Grouping, is_aggregate};
 use super::block::{Block, is_window};
 use super::order::{NOT_BOOLEAN, row_count};
 use crate::error::{Error, Result};
+use crate::functions;
 use crate::plan::expression::{self, Item, Names, SortKey, operand};
 use crate::plan::frame::{Frame, contains};
 use crate::plan::resolver::{Resolver, required};
@@ -17,7 +18,7 @@ use crate::spark::switch::Switch;
 use crate::spark::typed::Typed;
 use crate::spark::types::{Field, Type};
 use crate::spark::value::Value;
-use crate::spark::{coercion, constant, functions};
+use crate::spark::{coercion, constant};
 
 impl Resolver<'_> {
     pub(super) fn select_block(&self, message: &pb::Select) -> Result<Frame> {

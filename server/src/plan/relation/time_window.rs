@@ -9,10 +9,10 @@ use sparkgres_proto::expression::ExprType;
 
 use super::block::{Block, unnest};
 use crate::error::Result;
+use crate::functions::TIME_WINDOWS;
 use crate::plan::expression::Names;
 use crate::plan::frame::{Frame, contains};
 use crate::plan::resolver::Resolver;
-use crate::spark::functions::TIME_WINDOWS;
 use crate::spark::typed::Typed;
 
 fn is_time_window(expr: &Expr) -> bool {

@@ -61,8 +61,8 @@ pub struct Column {
     zone: Zone,
     /// Whether it is selected as its printed text, before the `casts`.
     printed: bool,
-    #[serde(deserialize_with = "crate::serial::words")]
-    casts: Vec<crate::serial::Word>,
+    #[serde(deserialize_with = "crate::serialization::words")]
+    casts: Vec<crate::serialization::Word>,
     pub encoding: Encoding,
     pub ty: Type,
     /// `None` for what a pushed statement computes.
@@ -187,7 +187,7 @@ impl Column {
 
     /// `stored`, which is this column, in a form on which a condition keeps the source's groups whole.
     pub fn tested(&self, stored: Sql) -> Sql {
-        if self.computed_from_key { Sql::Fenced(Box::new(stored)) } else { stored }
+        if self.computed_from_key { Sql::Subselect(Box::new(stored)) } else { stored }
     }
 
     pub fn type_oid(&self) -> Option<u32> {

@@ -58,7 +58,7 @@ impl<'de> Deserialize<'de> for Secret {
 pub enum Password {
     Absent,
     Given(Secret),
-    Stored(#[serde(with = "crate::serial::shared")] Arc<Stored>),
+    Stored(#[serde(with = "crate::serialization::shared")] Arc<Stored>),
 }
 
 /// All the logins that have one source and account share one of these. They stay equal when the

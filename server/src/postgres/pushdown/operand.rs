@@ -217,7 +217,7 @@ impl Operand {
                     ["-infinity", "infinity"].into_iter().zip(self.ends().into_iter().flatten());
                 Sql::Case(ends.map(branch).collect(), Box::new(selected))
             }
-            Form::Text => self.fenced(match self.column.pg.kind {
+            Form::Text => self.above_grouping(match self.column.pg.kind {
                 _ if self.column.pg.is_array => selected,
                 Kind::Char(_) => selected.printed(),
                 Kind::Name | Kind::Json | Kind::Jsonb | Kind::Uuid | Kind::Enum(_) => {
@@ -230,8 +230,8 @@ impl Operand {
 
     /// PostgreSQL moves a condition on a view's key beneath its GROUP BY, DISTINCT, window or set
     /// operation. One on the key's text would there keep only a part of a group.
-    fn fenced(&self, text: Sql) -> Sql {
-        if self.column.loosely_grouped { Sql::Fenced(Box::new(text)) } else { text }
+    fn above_grouping(&self, text: Sql) -> Sql {
+        if self.column.loosely_grouped { Sql::Subselect(Box::new(text)) } else { text }
     }
 
     /// The value in the one PostgreSQL type and collation that all values of its Spark type share.

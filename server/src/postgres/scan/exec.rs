@@ -49,10 +49,10 @@ struct Run {
     scan: Arc<Scan>,
     keys: Vec<Arc<dyn PhysicalExpr>>,
     readers: OnceLock<Arc<Readers>>,
-    partitions: Mutex<Vec<Stage>>,
+    partitions: Mutex<Vec<State>>,
 }
 
-enum Stage {
+enum State {
     Planned,
     Started(Receiver),
     Taken,
@@ -61,7 +61,7 @@ enum Stage {
 impl Run {
     fn new(scan: &Arc<Scan>, keys: &[Arc<dyn PhysicalExpr>]) -> (Arc<Self>, Vec<bool>) {
         let count = scan.split.partitions();
-        let partitions = Mutex::new((0..count).map(|_| Stage::Planned).collect());
+        let partitions = Mutex::new((0..count).map(|_| State::Planned).collect());
         let run = Arc::new(Self {
             scan: Arc::clone(scan),
             keys: keys.to_vec(),
@@ -81,8 +81,8 @@ impl Run {
 
     fn take(&self, partition: usize) -> Receiver {
         let mut partitions = self.partitions.lock();
-        match partitions.get_mut(partition).map(|stage| std::mem::replace(stage, Stage::Taken)) {
-            Some(Stage::Started(receiver)) => receiver,
+        match partitions.get_mut(partition).map(|state| std::mem::replace(state, State::Taken)) {
+            Some(State::Started(receiver)) => receiver,
             _ => self.readers().spawn(partition),
         }
     }
@@ -90,9 +90,9 @@ impl Run {
 
 impl Deferred for Run {
     fn start(&self) {
-        for (partition, stage) in self.partitions.lock().iter_mut().enumerate() {
-            if matches!(stage, Stage::Planned) {
-                *stage = Stage::Started(self.readers().spawn(partition));
+        for (partition, state) in self.partitions.lock().iter_mut().enumerate() {
+            if matches!(state, State::Planned) {
+                *state = State::Started(self.readers().spawn(partition));
             }
         }
     }
@@ -114,15 +114,15 @@ impl ScanExec {
 
     /// Whether none of its partitions has begun to read.
     pub fn is_unstarted(&self) -> bool {
-        self.run.lock().0.partitions.lock().iter().all(|stage| matches!(stage, Stage::Planned))
+        self.run.lock().0.partitions.lock().iter().all(|state| matches!(state, State::Planned))
     }
 
     /// Keeps it from reading unasked, since its rows come from elsewhere.
     pub fn withdraw(&self) {
         let run = Arc::clone(&self.run.lock().0);
         let mut partitions = run.partitions.lock();
-        let planned = partitions.iter_mut().filter(|stage| matches!(stage, Stage::Planned));
-        planned.for_each(|stage| *stage = Stage::Taken);
+        let planned = partitions.iter_mut().filter(|state| matches!(state, State::Planned));
+        planned.for_each(|state| *state = State::Taken);
     }
 
     /// Undoes [`Self::withdraw`].

@@ -20,7 +20,7 @@ use crate::spark::types::{Field, arrow_schema};
 
 #[derive(Serialize, Deserialize)]
 pub struct Part {
-    #[serde(with = "crate::serial::shared")]
+    #[serde(with = "crate::serialization::shared")]
     login: Arc<Login>,
     max_connections: Option<usize>,
     max_batch_rows: Option<usize>,

@@ -44,7 +44,7 @@ pub struct Terms {
 
 #[derive(Clone, Serialize, Deserialize)]
 struct Entry {
-    #[serde(with = "crate::serial::shared")]
+    #[serde(with = "crate::serialization::shared")]
     login: Arc<Login>,
     snapshot: Snapshot,
 }

@@ -90,7 +90,7 @@ pub enum Sql {
     /// A query of one column and at most one row.
     Scalar(Box<Select>),
     /// A value as a subquery of its own. PostgreSQL moves no condition that holds one into a view.
-    Fenced(Box<Sql>),
+    Subselect(Box<Sql>),
     /// Conditions with their results, and the result when none holds.
     Case(Vec<(Sql, Sql)>, Box<Sql>),
     /// `*`, as a select list or as the argument of `count`.
@@ -191,7 +191,7 @@ impl fmt::Display for Operand<'_> {
         use Sql::*;
         match self.0 {
             Column(_) | Field(..) | Literal(_) | Cast(..) | Fit(..) | Call(..) | Keyword(..)
-            | Array(_) | Case(..) | Exists(_) | Scalar(_) | Fenced(_) => self.0.fmt(f),
+            | Array(_) | Case(..) | Exists(_) | Scalar(_) | Subselect(_) => self.0.fmt(f),
             other => write!(f, "({other})"),
         }
     }
@@ -237,7 +237,7 @@ impl fmt::Display for Sql {
             Self::Filtered(call, condition) => write!(f, "{call} FILTER (WHERE {condition})"),
             Self::Exists(select) => write!(f, "EXISTS ({select})"),
             Self::Scalar(select) => write!(f, "({select})"),
-            Self::Fenced(inner) => write!(f, "(SELECT {inner})"),
+            Self::Subselect(inner) => write!(f, "(SELECT {inner})"),
             Self::CollateC(inner) => write!(f, "{} COLLATE \"C\"", Operand(inner)),
             Self::Call(name, args) => write!(f, "pg_catalog.{name}({})", args.iter().format(", ")),
             Self::Case(branches, otherwise) => {

@@ -1,5 +1,5 @@
 //! Getting rows into a table: by COPY where that does what INSERT would, and otherwise by COPY into
-//! a `stage` and one `INSERT ... SELECT`.
+//! `staging` and one `INSERT ... SELECT`.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -9,7 +9,7 @@ use bytes::Bytes;
 use futures::TryStreamExt;
 use itertools::Itertools;
 
-use super::stage::{self, Stage};
+use super::staging::{self, Staging};
 use super::table::{Column, Table};
 use super::upsert::Upsert;
 use super::wal::Waker;
@@ -78,25 +78,25 @@ impl<'a> Load<'a> {
                 error = stuck => Err(error),
             };
         }
-        let mut stage = Stage::create(connection, &mut self).await?;
-        let insert = |stage: &Stage| match &self.upsert {
-            Some(upsert) => upsert.statement(&self, stage),
-            None => format!("INSERT INTO {table} ({names}) SELECT * FROM {stage} AS incoming"),
+        let mut staging = Staging::create(connection, &mut self).await?;
+        let insert = |staging: &Staging| match &self.upsert {
+            Some(upsert) => upsert.statement(&self, staging),
+            None => format!("INSERT INTO {table} ({names}) SELECT * FROM {staging} AS incoming"),
         };
         // Whatever is wrong with the statement is reported before the rows are sent. Compiling it
         // would cost more than it saves, since its time goes to indexes and the heap.
-        let explain = format!("SET LOCAL jit = off; EXPLAIN {}", insert(&stage));
+        let explain = format!("SET LOCAL jit = off; EXPLAIN {}", insert(&staging));
         let explained = connection.query(&explain).await;
         explained.map_err(Upsert::explain_missing_index)?;
-        let rows = stage.fill(connection, &self.encoder, batches).await.map_err(|error| {
-            error.map_message(|message| message.replace(stage::TABLE, &table.name))
+        let rows = staging.fill(connection, &self.encoder, batches).await.map_err(|error| {
+            error.map_message(|message| message.replace(staging::TABLE, &table.name))
         })?;
         timeout::allow(connection, rows);
         if let Some(upsert) = &self.upsert {
-            upsert.check_keys(connection, &stage).await?;
+            upsert.check_keys(connection, &staging).await?;
         }
-        connection.query(&insert(&stage)).await?;
-        stage.discard(connection).await?;
+        connection.query(&insert(&staging)).await?;
+        staging.discard(connection).await?;
         Ok(rows)
     }
 

@@ -15,7 +15,7 @@ mod load;
 mod options;
 mod replace;
 mod spare;
-mod stage;
+mod staging;
 mod table;
 mod timeout;
 mod upsert;

@@ -6,7 +6,7 @@
 use itertools::Itertools;
 
 use super::load::Load;
-use super::stage::Stage;
+use super::staging::Staging;
 use super::table::{Column, Table};
 use super::{Task, columns};
 use crate::error::{Class, Error, Result};
@@ -40,13 +40,13 @@ impl Upsert {
         Ok(Self { key, equates_nulls, is_searchable })
     }
 
-    pub fn statement(&self, load: &Load, stage: &Stage) -> String {
+    pub fn statement(&self, load: &Load, staging: &Staging) -> String {
         let (table, names, key) = (load.table, load.names().join(", "), self.key.join(", "));
         let others = load.names().filter(|name| !self.key.contains(name)).collect_vec();
-        let passes_over = self.passes_over_unchanged(load, stage, &others);
+        let passes_over = self.passes_over_unchanged(load, staging, &others);
         let rows = match passes_over {
-            true => self.changed_rows(load, stage, &others),
-            false => format!("SELECT * FROM {stage} AS incoming ORDER BY {key}"),
+            true => self.changed_rows(load, staging, &others),
+            false => format!("SELECT * FROM {staging} AS incoming ORDER BY {key}"),
         };
         let sql = format!("INSERT INTO {table} AS target ({names}) {rows} ON CONFLICT ({key}) DO");
         if others.is_empty() && (passes_over || !table.may_update) {
@@ -60,18 +60,18 @@ impl Upsert {
 
     /// A row that reaches ON CONFLICT has fired triggers and drawn from sequences, and DO NOTHING
     /// does not lock it. Where none of that matters, ON CONFLICT alone is faster.
-    fn passes_over_unchanged(&self, load: &Load, stage: &Stage, others: &[String]) -> bool {
+    fn passes_over_unchanged(&self, load: &Load, staging: &Staging, others: &[String]) -> bool {
         let table = load.table;
         let is_plain =
             table.is_heap() && !table.has_triggers && load.columns.len() == table.columns.len();
         self.is_searchable
             && load.is_converted()
-            && (others.is_empty() || !is_plain && matches!(stage, Stage::Temporary))
+            && (others.is_empty() || !is_plain && matches!(staging, Staging::Temporary))
     }
 
     /// A join finds the rows that look unchanged. Each is then locked in its turn, which checks its
     /// latest version. `OFFSET 0` keeps the locking above the sort.
-    fn changed_rows(&self, load: &Load, stage: &Stage, others: &[String]) -> String {
+    fn changed_rows(&self, load: &Load, staging: &Staging, others: &[String]) -> String {
         let (table, names) = (load.table.own_rows(), load.names().join(", "));
         let key = |alias| self.key.iter().map(|name| format!("{alias}.{name}")).join(", ");
         let (present, incoming) = (key("present"), key("incoming"));
@@ -82,25 +82,25 @@ impl Upsert {
         format!(
             "SELECT {names} FROM (\
                SELECT incoming.*, ({present}) IS NULL AS \"sparkgres differs\" \
-               FROM {stage} AS incoming LEFT JOIN {table} AS present ON {unchanged} \
+               FROM {staging} AS incoming LEFT JOIN {table} AS present ON {unchanged} \
                ORDER BY {incoming} OFFSET 0) AS incoming \
              WHERE \"sparkgres differs\" \
              OR NOT EXISTS (SELECT FROM {table} AS present WHERE {unchanged}{lock})"
         )
     }
 
-    pub async fn check_keys(&self, connection: &mut Connection, stage: &Stage) -> Result<()> {
+    pub async fn check_keys(&self, connection: &mut Connection, staging: &Staging) -> Result<()> {
         let key = self.key.join(", ");
         // A NULL matches no row, so each run would insert it again.
         for name in self.key.iter().filter(|_| !self.equates_nulls) {
-            let sql = format!("SELECT 1 FROM {stage} AS incoming WHERE {name} IS NULL LIMIT 1");
+            let sql = format!("SELECT 1 FROM {staging} AS incoming WHERE {name} IS NULL LIMIT 1");
             if !connection.query(&sql).await?.is_empty() {
                 let message = format!("Cannot upsert: the key column {name} holds NULL.");
                 return Err(Error::plain(Class::Spark, message).with_sql_state("23502"));
             }
         }
         let sql = format!(
-            "SELECT ROW({key})::text AS \"sparkgres key\" FROM {stage} AS incoming GROUP BY {key} \
+            "SELECT ROW({key})::text AS \"sparkgres key\" FROM {staging} AS incoming GROUP BY {key} \
              HAVING pg_catalog.count(*) > 1 ORDER BY {key} LIMIT {}",
             DUPLICATES_SHOWN + 1
         );

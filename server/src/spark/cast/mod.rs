@@ -15,7 +15,7 @@ pub use rules::{is_lossless, may_give_null};
 use serde::{Deserialize, Serialize};
 
 use super::kernel::Kernel;
-use super::recipe::{self, Maker};
+use super::origin::{self, Maker};
 use super::settings::Settings;
 use super::switch::Switch;
 use super::text;
@@ -54,7 +54,7 @@ pub fn cast(input: Typed, to: &Type, mode: Mode, settings: &Settings) -> Result<
             let what = "a cast that makes strings of the nested values inside another";
             settings.switches.refuse(Switch::BracketedCasts, what)?;
         }
-        let _recipe = recipe::begin(|| Maker::Cast(to.clone(), mode), [&input], Some(settings));
+        let _origin = origin::begin(|| Maker::Cast(to.clone(), mode), [&input], Some(settings));
         let key = from.clone();
         let body = move |row: &[Value]| Ok(text::bracketed(&row[0], &from, zone)?.into());
         Kernel::strict("bracketed", Type::String, body).keyed(key).call([input]).expr
@@ -65,7 +65,7 @@ pub fn cast(input: Typed, to: &Type, mode: Mode, settings: &Settings) -> Result<
     } else {
         let (name, target) = (if mode == Mode::Try { "try_cast" } else { "cast" }, to.clone());
         let key = (from.clone(), mode, zone);
-        let _recipe = recipe::begin(|| Maker::Cast(to.clone(), mode), [&input], Some(settings));
+        let _origin = origin::begin(|| Maker::Cast(to.clone(), mode), [&input], Some(settings));
         let body = move |args: &[ArrayRef]| cast_array(&args[0], &from, &target, mode, zone);
         Kernel::arrays(name, to.clone(), body).keyed(key).call([input]).expr
     };

@@ -50,14 +50,14 @@ pub enum Type {
     /// Months, days and microseconds.
     Interval,
     /// The element type, and whether an element may be NULL.
-    Array(#[serde(with = "crate::serial::shared")] Arc<Type>, bool),
+    Array(#[serde(with = "crate::serialization::shared")] Arc<Type>, bool),
     /// The key and value types, and whether a value may be NULL.
     Map(
-        #[serde(with = "crate::serial::shared")] Arc<Type>,
-        #[serde(with = "crate::serial::shared")] Arc<Type>,
+        #[serde(with = "crate::serialization::shared")] Arc<Type>,
+        #[serde(with = "crate::serialization::shared")] Arc<Type>,
         bool,
     ),
-    Struct(#[serde(with = "crate::serial::shared")] Arc<[Field]>),
+    Struct(#[serde(with = "crate::serialization::shared")] Arc<[Field]>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

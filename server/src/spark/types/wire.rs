@@ -5,20 +5,11 @@ use sparkgres_proto::data_type::{self as dt, Kind};
 
 use super::{Field, MAX_PRECISION, Type};
 use crate::error::{Class, Error, Result};
-use crate::spark::switch::Switches;
 
 /// Arrow's readers, PySpark's among them, refuse deeper types.
 const MAX_DEPTH: usize = 64;
 
 impl Type {
-    /// Reads a schema or a single type, written as JSON or as DDL.
-    pub fn parse(text: &str, switches: Switches) -> Result<Self> {
-        match text.trim_start().starts_with(['{', '"']) {
-            true => Self::from_json(text),
-            false => Self::from_proto(&crate::sql::parse_schema_under(text, switches)?),
-        }
-    }
-
     /// `CHAR(n)` and `VARCHAR(n)` read as `STRING`, as they do in Spark's results.
     pub fn from_proto(message: &DataType) -> Result<Self> {
         Self::at_depth(message, 0)
