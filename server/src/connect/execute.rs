@@ -42,6 +42,9 @@ pub fn start(
     activity: Arc<Activity>,
     request: pb::ExecutePlanRequest,
 ) -> Result<impl Stream<Item = Result<Message, Status>> + use<>> {
+    if request.plan.as_ref().is_some_and(clears_models) {
+        return Err(Error::unsupported("ML"));
+    }
     let id = request.operation_id.as_deref().map_or_else(|| Ok(Uuid::new_v4()), parse_handle)?;
     let mut reattachable = false;
     let mut chunk_bytes = usize::MAX;
@@ -130,9 +133,6 @@ struct Execution {
 impl Execution {
     async fn run(mut self, activity: Arc<Activity>, plan: pb::Plan) {
         let (operation, query) = (self.operation.clone(), self.query.clone());
-        if clears_models(&plan) {
-            return operation.finish(self.last_response());
-        }
         // This task stays on the network's threads, to answer an interrupt at once.
         let work = operation.cancel.run_until_cancelled(async {
             activity.admit(&query)?;
@@ -265,7 +265,9 @@ impl Execution {
     }
 }
 
-/// PySpark sends this when a script ends without `stop()`. It is no query, and we keep no models.
+/// PySpark sends this when a script ends without `stop()`. It is no query, and PySpark ignores
+/// an error. The refusal ends the call in one step: a stream whose end arrives while Python shuts
+/// down can leave gRPC's lock with a thread that will never run again.
 fn clears_models(plan: &pb::Plan) -> bool {
     /// An `MlCommand` whose field 7, `clean_cache`, is an empty message.
     const CLEAN_CACHE: &[u8] = b"\x3a\0";
