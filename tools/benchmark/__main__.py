@@ -1,4 +1,4 @@
-"""Measure sparkgres beside its peers on TPC-H, and write a table, a chart and JSON."""
+"""Measure sparkgres beside its peers on TPC-H and TPC-DS, and write a table, a chart and JSON."""
 
 import argparse
 import contextlib
@@ -31,8 +31,10 @@ def parse_options() -> argparse.Namespace:
     for flag, names in (("--engines", list(ENGINES)), ("--workloads", list(WORKLOADS))):
         listed = f"some of {', '.join(names)} (default: all)"
         add(flag, nargs="+", choices=names, default=names, metavar="NAME", help=listed)
-    add("--scale", type=float, default=1, help="TPC-H scale factor to load (default: 1)")
+    add("--scale", type=float, default=1, help="the scale factor to load (default: 1)")
     add("--runs", type=int, default=3, help="least timed runs after the warm-up (default: 3)")
+    add("--once", action="store_true", help="time each workload once a round, with no warm-up")
+    add("--parts", nargs="+", default=[], metavar="NAME", help="of jobs and tpcds, such as csv q14")
     add("--rounds", type=int, default=1, help="turns that each engine takes (default: 1)")
     add("--timeout", type=int, default=1800, help="seconds for one measurement (default: 1800)")
     add("--output", type=absolute, default=REPOSITORY / "target/benchmark", help="results folder")
@@ -80,12 +82,13 @@ def describe(options: argparse.Namespace, dataset: Dataset) -> dict[str, str]:
         for name in options.engines
         for found in options.peers_venv.glob(f"lib/*/*/{ENGINES[name].package}-*.dist-info")
     ]
+    times = f"the median of {options.runs * options.rounds} or more runs after a warm-up"
     return {
         "machine": f"{platform.system()} {platform.machine()}, {usable_cores()} cores, {memory:.0f} GiB",
         "PostgreSQL": dataset.value("SHOW server_version"),
         "packages": ", ".join(packages) or "none",
         "TPC-H scale": f"{dataset.scale:g}",
-        "times": f"the median of {options.runs * options.rounds} or more runs after a warm-up",
+        "times": f"one run in each of {options.rounds} round(s)" if options.once else times,
         "partitions of tuned peers": str(options.parallelism),
     }
 
@@ -117,6 +120,10 @@ def main() -> None:
         for engine in options.engines * options.rounds:
             for result in runner.results(engine):
                 add_result(results, result)
+                write_report(options.output, setting, results)
+        for name in options.workloads:
+            if WORKLOADS[name].measure == "suite":
+                results += runner.suite_results(name)
                 write_report(options.output, setting, results)
     if not results:
         raise SystemExit("None of these engines can run any of these workloads.")

@@ -25,13 +25,14 @@ from benchmark.workloads import STREAM_BYTES_PER_SECOND, Workload
 Step = Callable[[], object]
 
 
+def jdbc_login(login: dict[str, str]) -> dict[str, str]:
+    url = "jdbc:postgresql://{host}:{port}/{dbname}".format(**login)
+    return {"url": url, "user": login["user"], "password": login["password"]}
+
+
 def spark_connect(job: Job, workload: Workload) -> list[Step]:
     spark = SparkSession.builder.remote(job.remote).create()
-    login = {
-        "url": "jdbc:postgresql://{host}:{port}/{dbname}".format(**job.login),
-        "user": job.login["user"],
-        "password": job.login["password"],
-    }
+    login = jdbc_login(job.login)
     tuned = job.engine != "sparkgres"
     if job.engine == "sail":
         from pysail.spark.datasource.jdbc import JdbcDataSource
@@ -40,6 +41,8 @@ def spark_connect(job: Job, workload: Workload) -> list[Step]:
 
     def table(name: str) -> DataFrame:
         reader = spark.read.format("jdbc").options(**login, dbtable=name)
+        if not workload.pushes_down:
+            reader = reader.option("pushDownPredicate", False)
         if tuned:
             reader = reader.option("fetchsize", 10_000)
         if tuned and workload.partitioned and name in PARTITION_KEYS:
@@ -65,6 +68,10 @@ def spark_connect(job: Job, workload: Workload) -> list[Step]:
         tuning = {"batchsize": "10000", "reWriteBatchedInserts": "true"} if tuned else {}
         options = {**login, **tuning, "dbtable": job.table}
         return [lambda: spark.read.parquet(source).write.save(None, "jdbc", "append", **options)]
+    if workload.action == "copy":
+        table("orders").createOrReplaceTempView("orders")
+        options = {**login, "dbtable": job.table}
+        return [lambda: spark.sql(workload.sql).write.save(None, "jdbc", None, None, **options)]
     if frame := workload.frame:
         return [lambda: len(frame(table).collect())]
     for name in TPCH_TABLES:
@@ -87,30 +94,33 @@ def counting(job: Job, fetch: Callable[[str], list[Any]]) -> list[Step]:
     return [partial(lambda query: len(fetch(query)), query) for query in job.queries]
 
 
-def attached_duckdb(job: Job) -> Any:
+def attached_duckdb(url: str) -> Any:
     import duckdb
     import duckdb_extensions
 
     connection = duckdb.connect()
     duckdb_extensions.import_extension("postgres_scanner", con=connection)
-    connection.execute(f"LOAD postgres_scanner; ATTACH '{job.url}' AS pg (TYPE postgres)")
+    connection.execute(f"LOAD postgres_scanner; ATTACH '{url}' AS pg (TYPE postgres)")
     return connection.execute("USE pg.public")
 
 
 def orders_as_parquet(job: Job) -> str:
     path = Path(job.scratch, "orders.parquet")
     if not path.exists():
-        attached_duckdb(job).table("orders").write_parquet(str(path), row_group_size=100_000)
+        attached_duckdb(job.url).table("orders").write_parquet(str(path), row_group_size=100_000)
     return str(path)
 
 
 def duckdb(job: Job, workload: Workload) -> list[Step]:
-    connection = attached_duckdb(job)
+    connection = attached_duckdb(job.url)
     if workload.action == "arrow":
         return [lambda: connection.sql(f"FROM {job.table}").to_arrow_table().num_rows]
     if workload.action == "parquet":
         copy = f"COPY {job.table} TO '{job.parquet_folder}' (FORMAT parquet, PER_THREAD_OUTPUT)"
         return [partial(connection.execute, copy)]
+    if workload.action == "copy":
+        create = f"CALL pg_clear_cache(); CREATE TABLE pg.{job.table} AS {workload.sql}"
+        return [partial(connection.execute, create)]
     if workload.action == "write":
         insert = f"INSERT INTO pg.{job.table} SELECT * FROM read_parquet(?)"
         return [partial(connection.execute, insert, [orders_as_parquet(job)])]

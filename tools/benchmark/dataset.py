@@ -50,10 +50,16 @@ class Dataset:
         [(value,)] = self.pg.execute(query)
         return value
 
+    def scratch_schema(self) -> str:
+        self.pg.execute(f"CREATE SCHEMA IF NOT EXISTS {self._schema}")
+        return self._schema
+
     def table(self, workload: Workload) -> str:
         """The table that the workload reads whole or writes to, made here if it is not TPC-H's."""
         if workload.action == "write":
             return self._scratch_table("TABLE", "sink", f"(LIKE {workload.table})")
+        if workload.action == "copy":
+            return f"{self.scratch_schema()}.copied"
         if shape := SHAPES.get(workload.table):
             return self._scratch_table("UNLOGGED TABLE", workload.table, f"AS {shape(self.scale)}")
         return workload.table
@@ -64,6 +70,8 @@ class Dataset:
         return [workload.sql] if workload.sql else [self._tpch_query(n) for n in range(1, 23)]
 
     def expected_rows(self, workload: Workload) -> list[int]:
+        if workload.action == "copy":
+            return [self._count(workload.sql)]
         whole = self.table(workload) if workload.table in SHAPES else workload.table
         return [self._count(query) for query in self.queries(workload) or [f"TABLE {whole}"]]
 
@@ -73,9 +81,8 @@ class Dataset:
         return self._counts[query]
 
     def _scratch_table(self, kind: str, name: str, body: str) -> str:
-        table = f"{self._schema}.{name}"
+        table = f"{self.scratch_schema()}.{name}"
         if self.value(f"SELECT to_regclass('{table}')") is None:
-            self.pg.execute(f"CREATE SCHEMA IF NOT EXISTS {self._schema}")
             self.pg.execute(f"CREATE {kind} {table} {body}")
             self.pg.execute(f"VACUUM (FREEZE, ANALYZE) {table}")
             # Otherwise the kernel would write the table out during a measurement.

@@ -26,6 +26,7 @@ PEER_PACKAGES = [
     "connectorx==0.4.6",
     "duckdb==1.5.5",
     "duckdb-extension-postgres-scanner==1.5.5",
+    "duckdb-extension-tpcds==1.5.5",
     "duckdb-extensions==1.5.5",
     "pandas<3",
     "psycopg[binary]",
@@ -110,14 +111,14 @@ class Engine:
     package: str = ""
 
     def can_run(self, workload: Workload) -> bool:
-        has_measure = workload.measure == "time" or self.server_command is not None
+        has_measure = not workload.needs_own_server or self.server_command is not None
         return has_measure and workload.action in self.actions
 
 
 # They run in this order. A machine's speed drifts, so the closest rivals come next to sparkgres.
 ENGINES = {
     "sparkgres": Engine("sparkgres", get_args(Action), sparkgres_command),
-    "duckdb": Engine("DuckDB", ("collect", "arrow", "write", "parquet"), package="duckdb"),
+    "duckdb": Engine("DuckDB", ("collect", "arrow", "write", "copy", "parquet"), package="duckdb"),
     "postgres": Engine("PostgreSQL alone", ("collect", "arrow", "write")),
     "spark": Engine(
         "Spark, tuned", ("collect", "arrow", "stream", "write"), spark_command, "pyspark_client"

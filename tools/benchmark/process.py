@@ -50,8 +50,11 @@ class ServerProcess:
                 if probe.connect_ex(("127.0.0.1", self._port)) == 0:
                     return
             time.sleep(0.002)
+        raise RuntimeError(f"The server did not start. Its last output: {self.log()[-1000:]}")
+
+    def log(self) -> str:
         self._log.seek(0)
-        raise RuntimeError(f"The server did not start. Its last output: {self._log.read()[-1000:]}")
+        return self._log.read()
 
     def peak_megabytes(self) -> float:
         """The most resident memory that the process has had. Only Linux keeps this figure."""

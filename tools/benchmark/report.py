@@ -7,6 +7,7 @@ from pathlib import Path
 
 from benchmark.engines import ENGINES
 from benchmark.job import Result
+from benchmark.suites import shares, verdict
 from benchmark.workloads import WORKLOADS
 
 BASELINE = "sparkgres"
@@ -41,7 +42,8 @@ def with_ratio(result: Result, row: dict[str, Result]) -> str:
 
 
 def by_workload(results: list[Result]) -> dict[str, dict[str, Result]]:
-    rows = {name: {r.engine: r for r in results if r.workload == name} for name in WORKLOADS}
+    wholes = [result for result in results if not result.part]
+    rows = {name: {r.engine: r for r in wholes if r.workload == name} for name in WORKLOADS}
     return {name: row for name, row in rows.items() if row}
 
 
@@ -52,11 +54,29 @@ def markdown(setting: dict[str, str], results: list[Result]) -> str:
     for name, row in by_workload(results).items():
         cells = (with_ratio(row[engine], row) if engine in row else "" for engine in engines)
         table.append([f"{name}: {WORKLOADS[name].title}", *cells])
-    lines = [f"| {' | '.join(cells)} |" for cells in table]
+    lines = table_lines(table)
     lines += ["", f"Lower is better. A ratio is the figure divided by that of {BASELINE}.", ""]
     lines += [f"- {name}: {value}" for name, value in setting.items()]
-    lines += [f"- {r.engine}, {r.workload}: {r.note}" for r in results if r.note]
+    lines += [f"- {r.engine}, {r.part or r.workload}: {r.note}" for r in results if r.note]
+    for name in WORKLOADS:
+        if parts := [result for result in results if result.workload == name and result.part]:
+            lines += ["", f"## {name}", "", *suite_lines(parts)]
     return "\n".join(lines) + "\n"
+
+
+def table_lines(table: list[list[str]]) -> list[str]:
+    return [f"| {' | '.join(cells)} |" for cells in table]
+
+
+def suite_lines(parts: list[Result]) -> list[str]:
+    engines = list(dict.fromkeys(part.engine for part in parts))
+    share = shares(parts)
+    table = [["part", *(ENGINES[name].title for name in engines), "share of DuckDB's time"]]
+    table.append(["---", *("---:" for _ in table[0][1:])])
+    for name in dict.fromkeys(part.part for part in parts):
+        cells = (figure(part) for part in parts if part.part == name)
+        table.append([name, *cells, f"{share[name]:.2f}" if name in share else ""])
+    return [*table_lines(table), "", verdict(parts)]
 
 
 def chart(results: list[Result]) -> str:

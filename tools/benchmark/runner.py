@@ -10,13 +10,18 @@ import sys
 from collections.abc import Iterator
 from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
 from benchmark.dataset import Dataset
-from benchmark.engines import ENGINES, Missing
-from benchmark.job import Job, Result
+from benchmark.engines import ENGINES, Missing, sparkgres_command
+from benchmark.job import Contest, Job, Request, Result
 from benchmark.process import ServerProcess
 from benchmark.report import figure
+from benchmark.suites import summaries
 from benchmark.workloads import WORKLOADS
+
+# One part of a suite is interrupted after this long, at scale 1.
+PART_SECONDS = 60
 
 
 def machine_memory() -> int:
@@ -35,6 +40,7 @@ class Runner:
             for name in self._options.workloads
             if ENGINES[engine].can_run(WORKLOADS[name])
             and engine in (WORKLOADS[name].engines or ENGINES)
+            and WORKLOADS[name].measure != "suite"
         ]
         remote = self._options.remote.get(engine, "")
         find_command = ENGINES[engine].server_command
@@ -46,7 +52,7 @@ class Runner:
             return
 
         # The timed workloads share one server, which is gone before any other is started.
-        timed = [name for name in names if WORKLOADS[name].measure == "time"]
+        timed = [name for name in names if not WORKLOADS[name].needs_own_server]
         with contextlib.ExitStack() as stack:
             if timed and command:
                 try:
@@ -63,11 +69,43 @@ class Runner:
             if name not in timed:
                 yield self._measure(engine, name, "", command)
 
+    def suite_results(self, name: str) -> list[Result]:
+        """The figures of each part, and of the whole."""
+        options = self._options
+        engines = [engine for engine in WORKLOADS[name].engines if engine in options.engines]
+        if not engines:
+            return []
+        with contextlib.ExitStack() as stack:
+            remote = options.remote.get("sparkgres", "") if "sparkgres" in engines else ""
+            if "sparkgres" in engines and not remote:
+                server = ServerProcess(sparkgres_command(options), self._scratch)
+                remote = stack.enter_context(server).url
+            contest = Contest(
+                name,
+                self._scratch,
+                self._login(),
+                engines=engines,
+                rounds=options.rounds,
+                parts=options.parts,
+                part_seconds=round(PART_SECONDS * max(1, self._dataset.scale)),
+                scale=options.scale,
+                schema=self._dataset.scratch_schema(),
+                remote=remote,
+            )
+            try:
+                parts = [Result(**part) for part in self._run_worker(contest)]
+            except RuntimeError as error:
+                failures = [Result(engine, name, "s") for engine in engines]
+                for failure in failures:
+                    failure.fail(str(error), contest.secrets)
+                return failures
+        return summaries(parts) + parts
+
     def _measure(self, engine: str, name: str, remote: str, command: list[str]) -> Result:
         workload = WORKLOADS[name]
         print(f"{engine:<11}{name:<16}", end="", flush=True)
         result = Result(engine, name, workload.unit)
-        if workload.measure != "time" and not command:
+        if workload.needs_own_server and not command:
             result.note = "Not measured on a server that is already running."
         elif workload.measure == "memory" and sys.platform != "linux":
             result.note = "Peak memory is measured on Linux only."
@@ -78,32 +116,32 @@ class Runner:
             try:
                 result.add_samples(self._run_worker(job))
             except RuntimeError as error:
-                note = " ".join(str(error).split())
-                # Some peers repeat the connection string in their errors.
-                for secret in filter(None, [job.url, job.login["password"]]):
-                    note = note.replace(secret, "***")
-                result.note, result.failed = note[:300], True
+                result.fail(str(error), job.secrets)
         print(result.note if result.value is None else figure(result), flush=True)
         return result
 
-    def _job(self, engine: str, name: str) -> Job:
-        info, workload = self._dataset.pg.info, WORKLOADS[name]
+    def _login(self) -> dict[str, str]:
         parts = ("host", "port", "dbname", "user", "password")
+        return {part: str(getattr(self._dataset.pg.info, part)) for part in parts}
+
+    def _job(self, engine: str, name: str) -> Job:
+        workload = WORKLOADS[name]
         return Job(
-            engine,
             name,
-            runs=self._options.runs,
+            self._scratch,
+            self._login(),
+            engine=engine,
+            runs=0 if self._options.once else self._options.runs,
             parallelism=self._options.parallelism,
-            scratch=self._scratch,
-            login={part: str(getattr(info, part)) for part in parts},
             table=self._dataset.table(workload),
             queries=self._dataset.queries(workload),
             expected_rows=self._dataset.expected_rows(workload),
             last_order_key=self._dataset.last_order_key,
         )
 
-    def _run_worker(self, job: Job) -> list[list[float]]:
-        answer_file = Path(self._scratch, f"{job.engine}-{job.workload}.json")
+    def _run_worker(self, request: Request) -> Any:
+        answer_file = Path(self._scratch, "answer.json")
+        answer_file.unlink(missing_ok=True)
         python = self._options.peers_venv / "bin/python"
         with subprocess.Popen(
             [python, "-W", "ignore", "-m", "benchmark.worker", answer_file],
@@ -113,7 +151,7 @@ class Runner:
             start_new_session=True,
         ) as worker:
             try:
-                worker.communicate(json.dumps(asdict(job)), timeout=self._options.timeout)
+                worker.communicate(json.dumps(asdict(request)), timeout=self._options.timeout)
             except subprocess.TimeoutExpired:
                 raise RuntimeError(f"Not done after {self._options.timeout} s.") from None
             finally:
@@ -125,4 +163,4 @@ class Runner:
         answer = json.loads(answer_file.read_text())
         if "error" in answer:
             raise RuntimeError(answer["error"])
-        return answer["samples"]
+        return answer["figures"]

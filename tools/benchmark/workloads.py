@@ -7,15 +7,19 @@ from typing import Literal
 from pyspark.sql import DataFrame, functions
 
 # How the rows travel: into Python objects, into an Arrow table from PostgreSQL or from the server's
-# cache, to a slow reader, to PostgreSQL, or to a Parquet file.
-Action = Literal["collect", "arrow", "cached", "stream", "write", "parquet"]
-# All but "time" need a new server for each sample.
-Measure = Literal["time", "launch", "memory"]
+# cache, to a slow reader, to PostgreSQL from a file or from itself, or to a Parquet file.
+Action = Literal["collect", "arrow", "cached", "stream", "write", "copy", "parquet"]
+# "launch" and "memory" need a new server for each sample. A "suite" has parts: see turns.py.
+Measure = Literal["time", "launch", "memory", "suite"]
 ReadTable = Callable[[str], DataFrame]
 
 STREAM_BYTES_PER_SECOND = 100e6
 # sparkgres and the fastest peer.
 FASTEST = ("sparkgres", "duckdb")
+COPIED = (
+    "SELECT o_orderkey, o_custkey, o_totalprice * 2 AS twice, o_orderdate, o_comment"
+    " FROM orders WHERE o_orderstatus <> 'P'"
+)
 
 
 @dataclass(frozen=True)
@@ -25,7 +29,7 @@ class Workload:
     measure: Measure = "time"
     # The table that is read whole, if there is no query: one of TPC-H, or of shapes.py.
     table: str = ""
-    # For "collect": the query, or nothing for the 22 of TPC-H.
+    # For "collect": the query, or nothing for the 22 of TPC-H. For "copy": the rows.
     sql: str = ""
     # The same query as Spark's users write it.
     frame: Callable[[ReadTable], DataFrame] | None = None
@@ -37,6 +41,10 @@ class Workload:
     clients: int = 1
     # Whether the database is reached through link.py.
     is_far: bool = False
+    # Whether sparkgres may have PostgreSQL do the work.
+    pushes_down: bool = True
+    # How many workers sparkgres has.
+    workers: int = 0
     # Whether it is too long to repeat, and is timed once with no warm-up.
     once: bool = False
     # The gigabytes that the machine must have at scale 1, where the client holds a large result.
@@ -45,6 +53,10 @@ class Workload:
     @property
     def unit(self) -> str:
         return "MB" if self.measure == "memory" else "s"
+
+    @property
+    def needs_own_server(self) -> bool:
+        return self.measure in ("launch", "memory") or self.workers > 0
 
 
 POINT = Workload(
@@ -67,6 +79,22 @@ TENFOLD = Workload(
     engines=("sparkgres",),
     once=True,
     least_memory=16,
+)
+
+FAR_COPY = Workload(
+    "`orders` into a new table over a 20 ms link", "copy", sql=COPIED, engines=FASTEST, is_far=True
+)
+
+ENGINE_BOUND = Workload(
+    "an edit distance for each order",
+    # This only tells how many rows are due, as PostgreSQL has no such function built in.
+    sql="SELECT DISTINCT o_orderpriority FROM orders",
+    frame=lambda table: (
+        table("orders")
+        .groupBy("o_orderpriority")
+        .agg(functions.expr("sum(levenshtein(o_comment, reverse(o_comment)))"))
+    ),
+    engines=("sparkgres",),
 )
 
 WORKLOADS = {
@@ -101,6 +129,8 @@ WORKLOADS = {
         ),
     ),
     "tpch": Workload("the 22 TPC-H queries"),
+    "jobs": Workload("16 everyday jobs, geometric mean", measure="suite", engines=FASTEST),
+    "tpcds": Workload("the 99 TPC-DS queries", measure="suite", engines=FASTEST),
     "launch": Workload("server launch to first rows", "arrow", "launch", table="nation"),
     "scan-memory": Workload("the server's peak in the scan", "arrow", "memory", table="lineitem"),
     "stream-memory": Workload(
@@ -116,6 +146,12 @@ WORKLOADS = {
     "clients": replace(extract("16 clients read `part` at once", "part"), clients=16),
     "far-scan": replace(extract("`orders` to Arrow over a 20 ms link", "orders"), is_far=True),
     "far-point": replace(POINT, title="one row over a 20 ms link", engines=FASTEST, is_far=True),
+    "far-copy": FAR_COPY,
+    "far-copy-off": replace(
+        FAR_COPY, title="the same with pushdown off", engines=("sparkgres",), pushes_down=False
+    ),
+    "no-workers": ENGINE_BOUND,
+    "two-workers": replace(ENGINE_BOUND, title="the same on two workers", workers=2),
     "tenfold": TENFOLD,
     "tenfold-memory": replace(TENFOLD, title="the server's peak in that scan", measure="memory"),
 }
