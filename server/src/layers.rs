@@ -9,6 +9,8 @@ use regex::Regex;
 /// Each module may use those before it.
 const TOP_LEVEL: &str = "serialization error threads listener budget batch memory spark sql \
                          functions postgres access files cluster plan monitor connect flight cli";
+const POSTGRES: &str = "gauge spool sql codec wall_clock options connection pool scope catalog \
+                        scan pushdown write listing";
 
 fn sources(path: &Path) -> Vec<PathBuf> {
     match fs::read_dir(path) {
@@ -67,6 +69,11 @@ fn upward_imports(parent: &[&str], order: &str) -> Vec<String> {
 #[test]
 fn top_level_modules_import_one_way() {
     assert_eq!(upward_imports(&[], TOP_LEVEL), [""; 0]);
+}
+
+#[test]
+fn the_modules_of_postgres_import_one_way() {
+    assert_eq!(upward_imports(&["postgres"], POSTGRES), [""; 0]);
 }
 
 #[test]

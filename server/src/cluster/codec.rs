@@ -34,7 +34,7 @@ use super::task::Task;
 use crate::error::Error;
 use crate::functions::{aggregate_origin, rebuild};
 use crate::memory;
-use crate::postgres::{Part, ScanExec, Scope};
+use crate::postgres::{RemoteScan, ScanExec, Scope};
 use crate::spark::kernel::Kernel;
 use crate::spark::origin::Origin;
 
@@ -123,7 +123,7 @@ impl PhysicalExtensionCodec for Nodes {
     ) -> Result<()> {
         if let Some(scan) = node.downcast_ref::<ScanExec>() {
             bytes.push(SCAN);
-            return write(&scan.part(self.number, self.count), bytes);
+            return write(&scan.remote(self.number, self.count), bytes);
         }
         bytes.push(NETWORK);
         DistributedCodec.try_encode(node, bytes, converter)
@@ -138,7 +138,7 @@ impl PhysicalExtensionCodec for Nodes {
     ) -> Result<Plan> {
         match (bytes, &self.scope) {
             ([SCAN, part @ ..], Some(scope)) => {
-                Ok(Arc::new(read::<Part>(part)?.into_scan(scope.clone())?))
+                Ok(Arc::new(read::<RemoteScan>(part)?.into_scan(scope.clone())?))
             }
             ([NETWORK, node @ ..], _) => {
                 DistributedCodec.try_decode(node, inputs, context, converter)

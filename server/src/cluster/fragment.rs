@@ -110,7 +110,7 @@ impl Fragment {
     ) -> Result<SendableRecordBatchStream> {
         let plan = self.plan.clone().transform_up(|node| {
             Ok(Transformed::yes(match node.downcast_ref::<ScanExec>() {
-                Some(scan) => Arc::new(scan.settled()),
+                Some(scan) => Arc::new(scan.rendered()),
                 None => memory::unbound(&node).clone().reset_state()?,
             }))
         });

@@ -1,7 +1,7 @@
 //! Running parts of a query on workers, by way of datafusion-distributed.
 //!
 //! On the server, `spread` finds the parts of a plan that can be sent, and makes each a `fragment`.
-//! When one runs, it lends connections to the `workers` that answer, its `participants`, and the library
+//! When one runs, it reserves connections for the `workers` that answer, its `participants`, and the library
 //! divides it into stages. Each `task` of a stage goes through the `codec` and over a `link` to a
 //! `worker`, which reads PostgreSQL for the length of a `reservation`.
 

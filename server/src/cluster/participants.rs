@@ -22,7 +22,7 @@ use super::Workers;
 use super::link::{Dialer, Peer, token_variable};
 use super::protocol::{Json, Offer, RESERVE, Report, VERSION, lost, reason};
 use crate::error::{Class, Error, Result};
-use crate::postgres::{self, Loan, ScanExec, Scope};
+use crate::postgres::{self, ScanExec, Scope, WorkerSlots};
 
 /// How long a worker may take to open its first connections, and to close its last.
 const JOIN_LIMIT: Duration = Duration::from_secs(10);
@@ -52,19 +52,23 @@ impl Participants {
         if candidates.is_empty() {
             return Ok(None);
         }
-        let Some(loan) = postgres::lend(scope, scans, candidates.len().min(most)).await? else {
+        let Some(slots) =
+            postgres::reserve_for_workers(scope, scans, candidates.len().min(most)).await?
+        else {
             tracing::debug!("no connection is free for a worker");
             return Ok(None);
         };
-        let (loan, id, end) = (Arc::new(loan), Uuid::new_v4().as_u128(), CancellationToken::new());
+        let (slots, id, end) =
+            (Arc::new(slots), Uuid::new_v4().as_u128(), CancellationToken::new());
         let (scope, reservations) = (scope.clone(), FuturesUnordered::new());
         let mut participants =
             Self { id, peers: Vec::new(), scope, reservations, end: end.clone().drop_guard() };
-        let mut places = loan.workers;
+        let mut places = slots.workers;
         while places > 0 && !candidates.is_empty() {
             let asked = candidates.split_off(candidates.len().saturating_sub(places));
             places -= asked.len();
-            let answers = asked.iter().map(|peer| ask(workers, peer, id, &loan, end.child_token()));
+            let answers =
+                asked.iter().map(|peer| ask(workers, peer, id, &slots, end.child_token()));
             for (peer, answer) in asked.iter().zip(join_all(answers).await) {
                 match answer {
                     Ok(reservation) => {
@@ -96,7 +100,7 @@ impl Participants {
             let Self { scope, mut reservations, end, .. } = participants;
             drop(end);
             while let Some(report) = reservations.try_next().await? {
-                scope.note_bytes(report.bytes);
+                scope.report.note_bytes(report.bytes);
             }
             Ok(None)
         });
@@ -116,14 +120,14 @@ async fn ask(
     workers: &Workers,
     peer: &Peer,
     id: u128,
-    loan: &Arc<Loan>,
+    slots: &Arc<WorkerSlots>,
     end: CancellationToken,
 ) -> Result<Reservation, Status> {
     let (began, (tell, joined)) = (Instant::now(), oneshot::channel());
-    let call = attend(workers.dialer.clone(), peer.clone(), id, loan.clone(), tell, end.clone());
+    let call = attend(workers.dialer.clone(), peer.clone(), id, slots.clone(), tell, end.clone());
     let given_up = end.clone().cancelled_owned().then(|()| sleep(LEAVE_LIMIT));
     let silent = || Status::deadline_exceeded("it does not answer");
-    // It is a task of its own, so that the loan outlives a query that is dropped.
+    // It is a task of its own, so that the slots outlive a query that is dropped.
     let reservation = tokio::spawn(async move {
         tokio::select! {
             report = call => report,
@@ -154,14 +158,14 @@ async fn attend(
     dialer: Arc<Dialer>,
     peer: Peer,
     id: u128,
-    loan: Arc<Loan>,
+    slots: Arc<WorkerSlots>,
     joined: oneshot::Sender<()>,
     end: CancellationToken,
 ) -> Result<Report, Status> {
     let unreachable = |error: tonic::transport::Error| Status::from_error(error.into());
     let mut client = Grpc::new(dialer.channel(&peer).map_err(unreachable)?);
     client.ready().await.map_err(unreachable)?;
-    let offer = Offer { version: VERSION.into(), id, terms: loan.terms.clone() };
+    let offer = Offer { version: VERSION.into(), id, access: slots.access.clone() };
     let open = stream::pending().take_until(end.cancelled_owned());
     let mut request = Request::new(stream::iter([offer]).chain(open));
     *request.metadata_mut() = MetadataMap::from_headers(dialer.signed(HeaderMap::new()));
@@ -169,6 +173,6 @@ async fn attend(
     let mut reports = client.streaming(request, path, codec).await?.into_inner();
     let _ = joined.send(());
     let report = reports.message().await?;
-    drop(loan);
+    drop(slots);
     report.ok_or_else(|| Status::aborted("it gave no report"))
 }

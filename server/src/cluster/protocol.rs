@@ -14,7 +14,7 @@ use tonic::Status;
 use tonic::codec::{Codec, DecodeBuf, Decoder, EncodeBuf, Encoder};
 
 use crate::error::{Class, Error};
-use crate::postgres::Terms;
+use crate::postgres::WorkerAccess;
 
 /// The same in every version, so that a worker of another one can say so.
 pub const RESERVE: &str = "/sparkgres.Worker/Shift";
@@ -31,7 +31,9 @@ pub struct Offer {
     pub version: String,
     /// By which tasks name their reservation.
     pub id: u128,
-    pub terms: Terms,
+    /// A worker of another version must get as far as comparing versions.
+    #[serde(rename = "terms")]
+    pub access: WorkerAccess,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -65,9 +65,9 @@ impl Reservations {
         joined: oneshot::Sender<()>,
     ) -> Result<Report, Status> {
         let (began, scope) =
-            (Instant::now(), Scope::on_loan(&offer.terms, self.stop.child_token()));
+            (Instant::now(), Scope::on_worker(&offer.access, self.stop.child_token()));
         let serve = async {
-            let imported = scope.import(&offer.terms).await;
+            let imported = scope.import(&offer.access).await;
             imported.map_err(|error| Status::failed_precondition(error.message()))?;
             self.open.lock().insert(offer.id, (scope.clone(), 0));
             let _ = joined.send(());
@@ -80,9 +80,9 @@ impl Reservations {
             failure = serve => failure,
         };
         let tasks = self.open.lock().remove(&offer.id).map_or(0, |(_, tasks)| tasks);
-        scope.end_loan().await;
-        let (query, bytes) = (&offer.terms.label, scope.bytes_read());
-        let (statements, millis) = (scope.progress().0, began.elapsed().as_millis());
+        scope.close().await;
+        let (query, bytes) = (&offer.access.label, scope.report.bytes_read());
+        let (statements, millis) = (scope.report.progress().0, began.elapsed().as_millis());
         match &outcome {
             Ok(()) => tracing::info!(?query, tasks, statements, bytes, millis, "worked"),
             Err(status) => tracing::warn!(?query, cause = status.message(), "gave up"),

@@ -31,7 +31,7 @@ pub fn spread(
     scope: &Arc<Scope>,
     memory_limit: usize,
 ) -> crate::error::Result<Plan> {
-    if !scope.suits_workers() {
+    if !scope.strategy.allows_workers() {
         return Ok(plan);
     }
     Ok(Spread { workers, scope, memory_limit, sendable: HashMap::new() }.place(&plan)?)

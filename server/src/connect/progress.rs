@@ -46,13 +46,13 @@ impl Ticker {
     }
 
     fn message(&self, done: bool) -> ExecutionProgress {
-        let (completed, planned, running) = self.job.scope.progress();
+        let (completed, planned, running) = self.job.scope.report.progress();
         let num_tasks = planned as i64 + 1;
         let stage = StageInfo {
             stage_id: 0,
             num_tasks,
             num_completed_tasks: if done { num_tasks } else { completed as i64 },
-            input_bytes_read: self.job.scope.bytes_read() as i64,
+            input_bytes_read: self.job.scope.report.bytes_read() as i64,
             done,
         };
         let num_inflight_tasks = if done { 0 } else { (running as i64).max(1) };

@@ -74,7 +74,7 @@ impl Query {
 
     fn report(&self, error: Option<&Error>) -> Report {
         let job = self.job.get();
-        let statements = job.map(|job| job.scope.statements()).unwrap_or_default();
+        let statements = job.map(|job| job.scope.report.statements()).unwrap_or_default();
         Report {
             id: self.id,
             user: self.user.clone(),

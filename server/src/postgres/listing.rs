@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::options::ReadOptions;
+use super::options::{Format, ReadOptions, ReadRequest};
+use super::scope::Scope;
 use super::sql::{Ident, Literal};
-use super::{Format, ReadRequest, Scope};
 use crate::error::Result;
 
 /// A schema, or a table or view.

@@ -19,7 +19,6 @@ mod sql;
 pub mod wall_clock;
 pub mod write;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use datafusion::catalog::TableProvider;
@@ -27,29 +26,16 @@ use itertools::Itertools;
 
 pub use self::connection::{Verifier, permit_only};
 pub use self::listing::{Listed, Listing, qualified_name};
-pub use self::options::{Host, Trust, reach};
+pub use self::options::{Format, Host, ReadRequest, Trust, reach};
 pub use self::pool::Databases;
-pub use self::pushdown::push_down;
-pub use self::scan::{Part, ScanExec, lend, relay, sampled};
-pub use self::scope::{LOCK_NOT_AVAILABLE, Loan, SERIALIZATION_FAILURE, Scope, Terms};
+pub use self::pushdown::{push_down, sampled};
+pub use self::scan::{RemoteScan, ScanExec, relay, reserve_for_workers};
+pub use self::scope::{
+    LOCK_NOT_AVAILABLE, SERIALIZATION_FAILURE, Scope, WorkerAccess, WorkerSlots,
+};
 use crate::error::{Error, Result};
 use crate::spark::settings::Settings;
 use crate::spark::types::{Field, Type};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Format {
-    Jdbc,
-    Postgres,
-}
-
-/// What the user gave to `spark.read`.
-pub struct ReadRequest {
-    pub format: Format,
-    pub options: BTreeMap<String, String>,
-    pub predicates: Vec<String>,
-    /// The struct given to `.schema()`.
-    pub schema: Option<Type>,
-}
 
 pub struct Source {
     pub fields: Vec<Field>,
@@ -77,7 +63,7 @@ pub async fn open(scope: &Arc<Scope>, request: ReadRequest) -> Result<Source> {
             && column.ty.contains(&|ty| *ty == Type::Timestamp)
     };
     let shifted = relation.columns.iter().map(is_shifted).collect();
-    let table = scan::Table::new(Arc::clone(scope), options, relation)?;
+    let table = pushdown::Table::new(Arc::clone(scope), options, relation)?;
     Ok(Source { fields, provider: Arc::new(table), shifted })
 }
 

@@ -37,7 +37,7 @@ impl Resolver<'_> {
         }
         // A seeded sample or an id must go to the same row in every action.
         if asking.iter().any(|expr| contains(expr, is_row_number)) {
-            self.job.scope.keep_order_stable();
+            self.job.scope.strategy.keep_order_stable();
         }
         let (frame, column) = self.number_rows(frame)?;
         for expr in asking {

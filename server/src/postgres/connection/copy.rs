@@ -68,7 +68,7 @@ impl Connection {
             Poll::Pending => Poll::Pending,
         });
         let more = self.driver.run(more).await;
-        Ok(self.unless_failed(more).await?.then(|| self.driver.loan.rows(&wire)))
+        Ok(self.unless_failed(more).await?.then(|| self.driver.row_buffer.rows(&wire)))
     }
 
     /// Follows the last rows of a COPY, and returns those of its sequel.

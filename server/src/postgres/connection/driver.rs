@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::errors;
 use super::tls::Negotiated;
-use super::wire::{Loan, Wire};
+use super::wire::{RowBuffer, Wire};
 use crate::error::{Error, Result};
 use crate::postgres::gauge::{Counted, Gauge};
 use crate::postgres::options::Login;
@@ -33,7 +33,7 @@ pub struct Driver {
     /// `None` once the connection is lost. The mutex only makes it `Sync`.
     io: Mutex<Option<Box<Io>>>,
     pub wire: Wire,
-    pub loan: Loan,
+    pub row_buffer: RowBuffer,
     socket_timeout: Option<Duration>,
     shows_error_detail: bool,
     pub query_timeout: Option<Duration>,
@@ -47,12 +47,12 @@ pub struct Driver {
 impl Driver {
     pub fn new(io: Io, wire: Wire, login: &Login) -> Self {
         let Login { socket_timeout, shows_error_detail, .. } = *login;
-        let (loan, query_timeout, progress_timeout, watch, waited) = Default::default();
+        let (row_buffer, query_timeout, progress_timeout, watch, waited) = Default::default();
         let io = Mutex::new(Some(Box::new(io)));
         Self {
             io,
             wire,
-            loan,
+            row_buffer,
             socket_timeout,
             shows_error_detail,
             query_timeout,
@@ -73,13 +73,13 @@ impl Driver {
     }
 
     pub fn start_request(&mut self) {
-        self.loan.give_back(&self.wire);
+        self.row_buffer.put_back(&self.wire);
         self.wire.state().start_request();
         self.waited = Duration::ZERO;
     }
 
     pub async fn pace(&mut self) {
-        self.loan.give_back(&self.wire);
+        self.row_buffer.put_back(&self.wire);
         if self.wire.state().outruns_server() {
             tokio::time::sleep(PAUSE).await;
             self.waited += PAUSE;

@@ -46,7 +46,7 @@ use super::options::{Login, Target};
 use crate::error::{Error, Result};
 
 /// How long a server may take to answer a ping, a cancel request or a goodbye.
-const COURTESY: Duration = Duration::from_secs(5);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A row in text format.
 pub type Row = Vec<Option<String>>;
@@ -85,11 +85,11 @@ pub struct Connection {
     session: Session,
     /// Whether a statement may still be running.
     busy: bool,
-    unproven: Option<Unproven>,
+    unchecked: Option<Unchecked>,
 }
 
 /// Marks a connection that came from the pool unchecked.
-struct Unproven {
+struct Unchecked {
     route: Option<Route>,
 }
 
@@ -157,9 +157,9 @@ impl Connection {
 
     /// Runs statements, and returns the rows of them all.
     pub async fn query(&mut self, sql: &str) -> Result<Vec<Row>> {
-        let unproven = self.unproven.take();
+        let unchecked = self.unchecked.take();
         let outcome = self.query_once(sql).await;
-        if self.revive(unproven).await? { self.query_once(sql).await } else { outcome }
+        if self.reconnect_if_dead(unchecked).await? { self.query_once(sql).await } else { outcome }
     }
 
     async fn query_once(&mut self, sql: &str) -> Result<Vec<Row>> {
@@ -173,9 +173,13 @@ impl Connection {
 
     /// The columns of a query, which is not run, and in the same round trip the rows of a `sequel`.
     pub async fn describe(&mut self, sql: &str, sequel: Option<&str>) -> Result<Description> {
-        let unproven = self.unproven.take();
+        let unchecked = self.unchecked.take();
         let outcome = self.describe_once(sql, sequel).await;
-        if self.revive(unproven).await? { self.describe_once(sql, sequel).await } else { outcome }
+        if self.reconnect_if_dead(unchecked).await? {
+            self.describe_once(sql, sequel).await
+        } else {
+            outcome
+        }
     }
 
     async fn describe_once(&mut self, sql: &str, sequel: Option<&str>) -> Result<Description> {
@@ -204,14 +208,14 @@ impl Connection {
 
     /// Lets the next request stand in for a ping. It must be one that can be repeated: if it finds
     /// the connection dead, it is made again on a new one, to the `route` if there is one.
-    pub fn prove_by_use(&mut self, route: Option<&Route>) {
-        self.unproven = Some(Unproven { route: route.cloned() });
+    pub fn check_on_first_use(&mut self, route: Option<&Route>) {
+        self.unchecked = Some(Unchecked { route: route.cloned() });
     }
 
     /// Whether a dead connection was replaced. Boxed, because opening one runs a query.
-    fn revive(&mut self, unproven: Option<Unproven>) -> BoxFuture<'_, Result<bool>> {
+    fn reconnect_if_dead(&mut self, unchecked: Option<Unchecked>) -> BoxFuture<'_, Result<bool>> {
         Box::pin(async move {
-            let Some(Unproven { route }) = unproven.filter(|_| self.is_broken()) else {
+            let Some(Unchecked { route }) = unchecked.filter(|_| self.is_broken()) else {
                 return Ok(false);
             };
             let (login, timeout) = (Arc::clone(&self.login), self.driver.query_timeout);
@@ -230,7 +234,7 @@ impl Connection {
                 _ => self.query("").await.map(|_| true),
             }
         };
-        matches!(tokio::time::timeout(COURTESY, check).await, Ok(Ok(true)))
+        matches!(tokio::time::timeout(REPLY_TIMEOUT, check).await, Ok(Ok(true)))
     }
 
     /// Cancels the statement that is running, if any. Returns whether the connection is still good.
@@ -240,27 +244,27 @@ impl Connection {
             // A request that arrives before its statement starts is lost, so it is repeated.
             while self.busy {
                 self.cancel().await;
-                let _ = tokio::time::timeout(COURTESY / 10, self.settle()).await;
+                let _ = tokio::time::timeout(REPLY_TIMEOUT / 10, self.settle()).await;
                 if self.is_broken() {
                     break;
                 }
             }
             !self.is_broken()
         };
-        tokio::time::timeout(COURTESY, stop).await.unwrap_or(false)
+        tokio::time::timeout(REPLY_TIMEOUT, stop).await.unwrap_or(false)
     }
 
     /// Waits for the backend to leave, so that its successor never stands beside it.
     pub async fn close(self) {
         drop((self.copy, self.client));
-        let _ = tokio::time::timeout(COURTESY, self.driver.finish()).await;
+        let _ = tokio::time::timeout(REPLY_TIMEOUT, self.driver.finish()).await;
     }
 
     fn start(&mut self, statements: &[&str]) -> Result<()> {
         if statements.iter().any(|sql| sql.contains('\0')) {
             return Err(Error::invalid("A NUL character cannot be sent to PostgreSQL."));
         }
-        (self.copy, self.busy, self.unproven) = (None, true, None);
+        (self.copy, self.busy, self.unchecked) = (None, true, None);
         self.driver.start_request();
         Ok(())
     }
@@ -276,7 +280,7 @@ impl Connection {
     /// Waits until the server has answered all that was sent. A COPY in progress is abandoned.
     async fn settle(&mut self) -> Result<()> {
         self.copy = None;
-        self.driver.loan.give_back(&self.driver.wire);
+        self.driver.row_buffer.put_back(&self.driver.wire);
         self.driver.wire.state().keeps_rows = false;
         self.driver.run(self.client.check_connection()).await?;
         self.busy = false;

@@ -1,6 +1,6 @@
 //! Setting a session up and clearing it, so that nobody else meets its state.
 //!
-//! A pooler in transaction mode lends a backend for one transaction. State that must last longer
+//! A pooler in transaction mode assigns a backend for one transaction. State that must last longer
 //! is safe only while some transaction is open at the end of every message.
 //!
 //! A reused connection must equal a new one. `DISCARD ALL` also wipes what a login trigger or a

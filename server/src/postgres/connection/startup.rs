@@ -105,7 +105,7 @@ impl Connection {
             behind_pooler: false,
             session: Default::default(),
             busy: false,
-            unproven: None,
+            unchecked: None,
         };
         connection.introduce().await?;
         Ok(connection)

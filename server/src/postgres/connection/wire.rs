@@ -1,6 +1,6 @@
 //! The socket under tokio-postgres: a large read buffer, cut into the protocol's frames.
 //!
-//! Frames pass through unchanged, with two exceptions. COPY rows stay in the buffer, to be lent to
+//! Frames pass through unchanged, with two exceptions. COPY rows stay in the buffer, to be read by
 //! the decoder many at a time, and tokio-postgres sees a statement with no result, which it sends
 //! in one round trip. And a prepared statement's description is kept back, because tokio-postgres
 //! would look its types up with statements that it keeps prepared for good, which neither a pooler
@@ -282,18 +282,18 @@ pub fn header(input: &[u8]) -> Option<(u8, usize)> {
 
 /// The read buffer, while it is out of the [`Wire`] and its rows are being decoded.
 #[derive(Default)]
-pub struct Loan {
+pub struct RowBuffer {
     input: Option<BytesMut>,
     taken: usize,
 }
 
-impl Loan {
+impl RowBuffer {
     pub fn rows(&mut self, wire: &Wire) -> CopyRows<'_> {
         let rest = self.input.insert(std::mem::take(&mut wire.state().input));
         CopyRows { rest, taken: &mut self.taken }
     }
 
-    pub fn give_back(&mut self, wire: &Wire) {
+    pub fn put_back(&mut self, wire: &Wire) {
         if let Some(mut input) = self.input.take() {
             input.advance(std::mem::take(&mut self.taken));
             wire.state().input = input;

@@ -7,6 +7,7 @@ mod passfile;
 mod password;
 mod password_source;
 mod reach;
+mod request;
 mod service;
 mod session_zone;
 mod tls;
@@ -22,10 +23,10 @@ pub use self::address::{Address, Host, Role, Target};
 pub use self::login::{Keytab, Login};
 pub use self::named::{Named, Trust, invalid};
 pub use self::reach::reach;
+pub use self::request::{Format, ReadRequest};
 pub use self::tls::{Identity, Roots, SslMode, Tls};
 use self::url::Url;
 use super::sql::{FromItem, Ident, RawSql, Select, native_sql};
-use super::{Format, ReadRequest};
 use crate::error::{Error, Result};
 use crate::spark::settings::Settings;
 use crate::spark::types::{Field, Type};
@@ -77,7 +78,7 @@ pub struct ReadOptions {
 
 impl ReadOptions {
     /// For statements that are settled already, so that nothing is left to push or divide.
-    pub fn settled(login: Arc<Login>, source: Select) -> Self {
+    pub fn for_worker(login: Arc<Login>, source: Select) -> Self {
         Self {
             login,
             source,

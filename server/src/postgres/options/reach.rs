@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
+use super::Format;
 use super::named::Named;
 use super::{Host, Roots, login};
 use crate::error::Result;
-use crate::postgres::Format;
 
 pub struct Reach {
     pub hosts: Vec<Host>,

@@ -86,7 +86,7 @@ impl Database {
     }
 
     /// A free slot for a connection that another process opens. It counts as busy.
-    pub async fn lend(self: &Arc<Self>) -> Option<(Slot, Counted)> {
+    pub async fn slot_for_worker(self: &Arc<Self>) -> Option<(Slot, Counted)> {
         let slot = self.free_slot()?;
         self.close_surplus().await;
         Some((slot, self.busy.enter()))
@@ -110,7 +110,7 @@ impl Database {
             login.init_statement.is_some() || matches!(login.address.target, Target::Only(_));
         while let Some((mut connection, since)) = self.take_idle(login, to) {
             if !needs_ping && since.elapsed() < JUST_USED {
-                connection.prove_by_use(route);
+                connection.check_on_first_use(route);
                 return Ok(connection);
             }
             if connection.ping().await {
@@ -172,10 +172,10 @@ impl Database {
     /// Takes in a connection, for the holder of a slot.
     pub(super) async fn adopt(&self, connection: Connection) {
         self.close_surplus().await;
-        self.rest(connection);
+        self.put_idle(connection);
     }
 
-    pub(super) fn rest(&self, connection: Connection) {
+    pub(super) fn put_idle(&self, connection: Connection) {
         self.idle.lock().push((connection, Instant::now()));
     }
 

@@ -46,8 +46,8 @@ impl Slot {
     ) -> Result<Pooled> {
         let connection = self.database.connection(login, route, need).await?;
         let _busy = self.database.busy.enter();
-        let held = Held { connection, needs_reset: false, until_reset: None, _busy, slot: self };
-        Ok(scopeguard::guard(held, Held::give_back))
+        let in_use = InUse { connection, needs_reset: false, until_reset: None, _busy, slot: self };
+        Ok(scopeguard::guard(in_use, InUse::give_back))
     }
 
     /// Gives a connection back to its pool, and keeps its slot.
@@ -57,9 +57,9 @@ impl Slot {
 }
 
 /// A connection that returns to its pool when dropped.
-pub type Pooled = ScopeGuard<Held, fn(Held)>;
+pub type Pooled = ScopeGuard<InUse, fn(InUse)>;
 
-pub struct Held {
+pub struct InUse {
     pub connection: Connection,
     /// Set before running anything that could change the session.
     pub needs_reset: bool,
@@ -69,7 +69,7 @@ pub struct Held {
     slot: Slot,
 }
 
-impl Held {
+impl InUse {
     /// Runs the login's init statement, and returns whether that may have written.
     pub async fn initialize(&mut self, lock_timeout: Option<Duration>) -> Result<bool> {
         let login = Arc::clone(self.connection.login());
@@ -85,7 +85,7 @@ impl Held {
         let connection = &self.connection;
         let is_clean = !self.needs_reset && connection.is_ready() && !connection.in_transaction();
         if is_clean && connection.age() < AGE_LIMIT {
-            self.slot.database.rest(self.connection);
+            self.slot.database.put_idle(self.connection);
         } else if let Ok(runtime) = tokio::runtime::Handle::try_current() {
             runtime.spawn(async move { drop(self.release().await) });
         }
@@ -100,7 +100,7 @@ impl Held {
         };
         let is_new = tokio::time::timeout(RESET_LIMIT, reset).await.unwrap_or(false);
         match is_new && self.connection.age() < AGE_LIMIT {
-            true => self.slot.database.rest(self.connection),
+            true => self.slot.database.put_idle(self.connection),
             false => self.connection.close().await,
         }
         self.slot

@@ -3,12 +3,14 @@
 //! NOT is moved down to the comparisons, so a condition only has to be TRUE for the right rows, and
 //! a part that has no SQL form can be left out of an AND.
 
+use std::sync::Arc;
+
 use datafusion::common::Column as PlanColumn;
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
 
 use super::expression::{Risk, Translator};
 use super::operand::Operand;
-use crate::postgres::scan::Opened;
+use crate::postgres::scan::{Filterable, Opened, Scan};
 use crate::postgres::sql::{Alias, Ident, Sql};
 
 pub struct Condition {
@@ -28,8 +30,24 @@ pub fn condition(filter: &Expr, source: &Opened, alias: Option<Alias>) -> Option
     condition_on(filter, source, &column)
 }
 
-/// The same for columns that `column` finds.
-pub fn condition_on(
+/// Lets a scan with these columns take more conditions as it runs.
+pub fn filterable(columns: Vec<Operand>) -> Option<Arc<dyn Filterable>> {
+    if columns.is_empty() { None } else { Some(Arc::new(columns)) }
+}
+
+impl Filterable for Vec<Operand> {
+    fn condition(&self, scan: &Scan, filter: &Expr) -> Option<Sql> {
+        let column = |it: &PlanColumn| self.get(scan.schema.index_of(&it.name).ok()?).cloned();
+        condition_on(filter, &scan.source, &column).map(|condition| condition.sql)
+    }
+
+    fn is_indexed(&self, position: usize) -> bool {
+        self.get(position).is_some_and(|column| column.indexed)
+    }
+}
+
+/// A condition on columns that `column` finds.
+fn condition_on(
     filter: &Expr,
     source: &Opened,
     column: &dyn Fn(&PlanColumn) -> Option<Operand>,

@@ -1,6 +1,6 @@
 //! Runs as much of a plan in PostgreSQL as gives Spark's answer, and pays.
 //!
-//! DataFusion offers a scan its filters, each of which becomes a `condition`. [`push_down`] then
+//! DataFusion offers a `table` its filters, each of which becomes a `condition`. [`push_down`] then
 //! walks the optimized plan from the top, and replaces each largest `part` that has an exact SQL
 //! form, if its `cost` is right. Every `expression` comes from an allow-list.
 
@@ -16,6 +16,8 @@ mod operand;
 mod order;
 mod part;
 mod reuse;
+mod statement;
+mod table;
 
 use std::sync::Arc;
 
@@ -27,14 +29,14 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::{Expr, LogicalPlan, TableScan};
 use itertools::Itertools;
 
-pub use self::condition::{Condition, condition, condition_on};
 use self::expression::Risk;
-pub use self::operand::Operand;
 use self::order::LOSES_ORDER;
 use self::part::{Builder, Part, Pushed, Style, require};
 use self::reuse::Reuse;
+use self::statement::Statement;
+pub use self::table::{Table, sampled};
 use super::options::Partitioning;
-use super::scan::{Fallback, Hazard, Statement, Table};
+use super::scan::{Fallback, Hazard};
 use super::sql::{FromItem, Select};
 use crate::error::Result;
 

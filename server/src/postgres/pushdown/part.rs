@@ -11,8 +11,9 @@ use itertools::Itertools;
 use super::condition::condition;
 use super::expression::{Risk, Translator};
 use super::operand::Operand;
+use super::table::Table;
 use crate::postgres::options::{Partitioning, ReadOptions};
-use crate::postgres::scan::{Opened, Table};
+use crate::postgres::scan::Opened;
 use crate::postgres::sql::{Alias, Derivation, FromItem, Ident, Literal, Select, Sql};
 
 /// PostgreSQL allows 1,664 entries in a select list, keys of grouping and sorting included.

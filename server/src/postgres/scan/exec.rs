@@ -99,7 +99,7 @@ impl Deferred for Run {
 }
 
 impl ScanExec {
-    pub(super) fn new(scan: Scan, estimated_rows: Option<usize>, note: Option<String>) -> Self {
+    pub fn new(scan: Scan, estimated_rows: Option<usize>, note: Option<String>) -> Self {
         let properties = PlanProperties::new(
             EquivalenceProperties::new(Arc::clone(&scan.schema)),
             Partitioning::UnknownPartitioning(scan.split.partitions()),
@@ -196,9 +196,9 @@ impl ExecutionPlan for ScanExec {
         let filters = offered.parent_filters.iter().map(|parent| Arc::clone(&parent.filter));
         let mut keys: Vec<_> = filters.filter(|it| it.is::<DynamicFilterPhysicalExpr>()).collect();
         let outcome = FilterPushdownPropagation::all_unsupported(offered);
-        let Scan { source, operands, .. } = &*self.scan;
+        let Scan { source, filterable, .. } = &*self.scan;
         let allowed = source.options.push_join && source.options.push_filters;
-        if keys.is_empty() || !allowed || operands.is_empty() {
+        if keys.is_empty() || !allowed || filterable.is_none() {
             return Ok(outcome);
         }
         keys.extend(self.keys.iter().cloned());

@@ -13,21 +13,30 @@ use itertools::Itertools;
 
 use super::reader::Scan;
 use super::split::Split;
-use crate::postgres::pushdown::condition_on;
+use crate::postgres::sql::Sql;
+
+/// The columns of a scan, as more conditions would name them.
+pub trait Filterable: Send + Sync {
+    /// SQL that keeps at least the rows that the filter does.
+    fn condition(&self, scan: &Scan, filter: &Expr) -> Option<Sql>;
+
+    fn is_indexed(&self, position: usize) -> bool;
+}
 
 /// The filters only save work, so whatever has no SQL form is left out.
 pub fn narrowed(scan: &Scan, filters: &[Arc<dyn PhysicalExpr>]) -> Scan {
+    let Some(columns) = &scan.filterable else { return scan.clone() };
     let published = filters.iter().filter_map(|f| f.downcast_ref::<DynamicFilterPhysicalExpr>());
     let published = published.filter_map(|filter| filter.current().ok()).collect_vec();
     let tests = published.iter().flat_map(split_conjunction).flat_map(|test| tests(scan, test));
     let (lists, bounds): (Vec<_>, Vec<_>) = tests.partition(|test| matches!(test, Expr::InList(_)));
-    let operand =
-        |column: &PlanColumn| scan.operands.get(scan.schema.index_of(&column.name).ok()?).cloned();
+    let position = |column: &PlanColumn| scan.schema.index_of(&column.name).ok();
     let mut narrowed = scan.clone();
     for test in if lists.is_empty() { &bounds } else { &lists } {
-        let Some(condition) = condition_on(test, &scan.source, &operand) else { continue };
-        narrowed.select.filters.push(condition.sql);
-        let indexed = test.column_refs().into_iter().filter_map(operand).any(|key| key.indexed);
+        let Some(condition) = columns.condition(scan, test) else { continue };
+        narrowed.select.filters.push(condition);
+        let indexed =
+            test.column_refs().into_iter().filter_map(position).any(|at| columns.is_indexed(at));
         // One statement through the index beats one for each range of pages.
         if let (Split::Pages { ranges, .. }, true) =
             (&mut narrowed.split, indexed && !lists.is_empty())

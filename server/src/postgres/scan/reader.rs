@@ -10,6 +10,7 @@ use itertools::Itertools;
 use tokio::sync::Semaphore;
 
 use super::Opened;
+use super::keys::Filterable;
 use super::queue::{self, Receiver, Sender};
 use super::split::Split;
 use crate::error::{Class, Error, Result, redact};
@@ -17,8 +18,7 @@ use crate::postgres::catalog::Column;
 use crate::postgres::codec::{Encoding, RowDecoder};
 use crate::postgres::connection::{Connection, Described, is_past_limit};
 use crate::postgres::pool::Need;
-use crate::postgres::pushdown::Operand;
-use crate::postgres::scope::{Lease, MAY_HAVE_DRIFTED, check_drift};
+use crate::postgres::scope::{CATALOG_MAY_HAVE_CHANGED, Lease, check_catalog};
 use crate::postgres::sql::{Literal, Select, Sql};
 
 /// A batch ends once its rows took its partition's share of this on the wire. A few batches of each
@@ -40,8 +40,8 @@ pub struct Scan {
     pub columns: Vec<Arc<Column>>,
     /// Whether the statement does more than choose columns and rows of the source.
     pub computes: bool,
-    /// The columns as more conditions would name them. Empty if it can take no more.
-    pub operands: Vec<Operand>,
+    /// `None` if it can take no more conditions.
+    pub filterable: Option<Arc<dyn Filterable>>,
     pub schema: SchemaRef,
     pub select: Select,
     pub split: Split,
@@ -50,7 +50,7 @@ pub struct Scan {
 impl Scan {
     /// With no columns to send, PostgreSQL counts the rows instead.
     pub fn statement(&self, piece: usize) -> String {
-        if let Split::Settled { statements, .. } = &self.split {
+        if let Split::Rendered { statements, .. } = &self.split {
             return statements.get(piece).cloned().unwrap_or_default();
         }
         let select = self.rows_of(piece);
@@ -59,7 +59,7 @@ impl Scan {
 
     /// For a statement that counts, one that sends a count of 1 for each row.
     fn uncounted(&self, piece: usize) -> Option<String> {
-        let counts = self.columns.is_empty() && !matches!(self.split, Split::Settled { .. });
+        let counts = self.columns.is_empty() && !matches!(self.split, Split::Rendered { .. });
         let columns = vec![Sql::Literal(Literal::Integer(1)).cast("int8")];
         counts.then(|| Select { columns, ..self.rows_of(piece) }.to_string())
     }
@@ -73,7 +73,7 @@ impl Scan {
     /// The query whose description [`Self::check_unchanged`] takes.
     pub fn described(&self) -> String {
         match &self.split {
-            Split::Settled { described, .. } => described.to_string(),
+            Split::Rendered { described, .. } => described.to_string(),
             _ if self.computes => self.select.to_string(),
             _ => self.source.options.source.to_string(),
         }
@@ -127,7 +127,8 @@ impl Readers {
 
     /// The reader stops, and cancels its statement, when the receiver is dropped.
     pub fn spawn(self: &Arc<Self>, partition: usize) -> Receiver {
-        self.announced.call_once(|| self.scan.source.scope.plan_tasks(self.scan.split.pieces()));
+        self.announced
+            .call_once(|| self.scan.source.scope.report.plan_tasks(self.scan.split.pieces()));
         let (output, receiver) = queue::queue();
         let (readers, abandoned) = (Arc::clone(self), output.abandoned());
         let reading = self.scan.source.scope.flow().reading.enter();
@@ -155,7 +156,7 @@ impl Readers {
 
     async fn run(&self, reader: &mut Reader<'_>, partition: usize) -> Result<()> {
         let Opened { scope, options, .. } = &*self.scan.source;
-        if matches!(self.scan.split, Split::Pages { .. } | Split::Settled { .. }) {
+        if matches!(self.scan.split, Split::Pages { .. } | Split::Rendered { .. }) {
             if options.max_connections.is_none_or(|most| partition < most) {
                 self.read_ranges(reader).await?;
             }
@@ -185,7 +186,7 @@ impl Readers {
             match self.next_range.fetch_add(1, Ordering::SeqCst) {
                 range if range < ranges => {
                     let read = reader.copy(lease, range).await;
-                    lease = read.inspect_err(|error| scope.note_range_failed(error))?;
+                    lease = read.inspect_err(|error| scope.strategy.note_range_failed(error))?;
                 }
                 _ => break,
             }
@@ -209,7 +210,7 @@ impl Reader<'_> {
     async fn copy(&mut self, mut lease: Lease, piece: usize) -> Result<Lease> {
         let Opened { scope, options, .. } = &*self.scan.source;
         let mut statement = self.scan.statement(piece);
-        let _task = scope.start_task(&copy_of(&statement));
+        let _task = scope.report.start_task(&copy_of(&statement));
         loop {
             self.has_rows = false;
             let error = match self.run(lease.connection(), &copy_of(&statement)).await {
@@ -217,7 +218,7 @@ impl Reader<'_> {
                 Err(error) if self.has_rows => return Err(error),
                 Err(error) => error,
             };
-            if !lease.steps_aside(&error) {
+            if !lease.defers_to_main(&error) {
                 let uncounted = self.scan.uncounted(piece).filter(|_| is_past_limit(&error));
                 statement = uncounted.filter(|other| *other != statement).ok_or(error)?;
             }
@@ -235,7 +236,8 @@ impl Reader<'_> {
         let prelude = [lift_timeout(connection, sql), warming].into_iter().flatten();
         let prelude = prelude.reduce(|first, second| format!("{first}; {second}"));
         let source = self.scan.described();
-        let started = connection.copy_out(prelude.as_deref(), &source, sql, MAY_HAVE_DRIFTED);
+        let started =
+            connection.copy_out(prelude.as_deref(), &source, sql, CATALOG_MAY_HAVE_CHANGED);
         self.scan.check_unchanged(&started.await?)?;
         let most_rows = options.max_batch_rows.unwrap_or(usize::MAX);
         let query_bytes = QUERY_BYTES.max(self.scan.columns.len() * COLUMN_BYTES);
@@ -250,7 +252,7 @@ impl Reader<'_> {
             }
         }
         let suspicion = connection.copy_end().await?;
-        check_drift(connection, &suspicion, self.scan.split.parent().map(|name| &**name)).await
+        check_catalog(connection, &suspicion, self.scan.split.parent().map(|name| &**name)).await
     }
 
     async fn flush(&mut self) -> Result<()> {
@@ -258,7 +260,7 @@ impl Reader<'_> {
         if rows == 0 {
             return Ok(());
         }
-        self.scan.source.scope.note_bytes(self.decoder.bytes());
+        self.scan.source.scope.report.note_bytes(self.decoder.bytes());
         let decoded = self.decoder.finish()?;
         if !self.scan.columns.is_empty() {
             let columns =

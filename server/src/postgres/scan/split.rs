@@ -53,7 +53,7 @@ pub enum Split {
     Predicates(Vec<RawSql>),
     /// The finished statements of another split, as workers are sent them. They are taken from a
     /// shared queue, like pages.
-    Settled {
+    Rendered {
         /// The query that describes their source.
         described: Arc<str>,
         statements: Arc<[String]>,
@@ -105,7 +105,7 @@ impl Split {
     /// The table whose partitions the statements leave out if they are newer than the snapshot.
     pub fn parent(&self) -> Option<&Arc<str>> {
         match self {
-            Self::Pages { parent, .. } | Self::Settled { parent, .. } => parent.as_ref(),
+            Self::Pages { parent, .. } | Self::Rendered { parent, .. } => parent.as_ref(),
             _ => None,
         }
     }
@@ -114,7 +114,7 @@ impl Split {
     pub fn partitions(&self) -> usize {
         match self {
             Self::Whole => 1,
-            Self::Pages { readers, .. } | Self::Settled { readers, .. } => *readers,
+            Self::Pages { readers, .. } | Self::Rendered { readers, .. } => *readers,
             Self::Ranges { cuts, .. } => cuts.len() + 1,
             Self::Modulo { count, .. } => *count,
             Self::Predicates(predicates) => predicates.len(),
@@ -125,7 +125,7 @@ impl Split {
     pub fn pieces(&self) -> usize {
         match self {
             Self::Pages { ranges, .. } => *ranges as usize,
-            Self::Settled { statements, .. } => statements.len(),
+            Self::Rendered { statements, .. } => statements.len(),
             other => other.partitions(),
         }
     }
@@ -134,7 +134,7 @@ impl Split {
     pub fn filters(&self, piece: usize) -> Vec<Sql> {
         let number = |n: usize| Literal::Integer(n as i128);
         match self {
-            Self::Whole | Self::Settled { .. } => Vec::new(),
+            Self::Whole | Self::Rendered { .. } => Vec::new(),
             Self::Pages { ranges, step, parent, .. } => {
                 let bound = |range: u64, op| {
                     (1..*ranges).contains(&range).then(|| page_bound(op, range * step))
@@ -185,7 +185,7 @@ impl fmt::Display for Split {
             Self::Ranges { column, .. } => write!(f, "{pieces} ranges of {column}"),
             Self::Modulo { key, .. } => write!(f, "{key} modulo {pieces}"),
             Self::Predicates(_) => write!(f, "{pieces} predicates"),
-            Self::Settled { .. } => write!(f, "{pieces} statements"),
+            Self::Rendered { .. } => write!(f, "{pieces} statements"),
         }
     }
 }

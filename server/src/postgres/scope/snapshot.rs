@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Request;
+use super::per_login::Kind;
+use super::reads::Request;
 use crate::error::{Class, Error, Result};
 use crate::postgres::connection::{Connection, Route};
 use crate::postgres::options::{Address, Target};
@@ -15,7 +16,7 @@ use crate::postgres::pool::Pooled;
 use crate::postgres::sql::Literal;
 
 /// A pooler with no backend to spare queues a connection until the query's first one lets go.
-const POOLER_PATIENCE: Duration = Duration::from_secs(2);
+const POOLER_TIMEOUT: Duration = Duration::from_secs(2);
 /// A function that is forbidden, not supported or missing.
 const EXPORT_REFUSED: [&str; 3] = ["42501", "0A000", "42883"];
 
@@ -41,7 +42,7 @@ impl Snapshot {
 
     /// Gives up on an extra connection that would keep the query waiting for itself.
     pub async fn extra<T>(&self, connecting: impl Future<Output = Result<T>>) -> Result<T> {
-        let limit = if self.behind_pooler { POOLER_PATIENCE } else { Duration::MAX };
+        let limit = if self.behind_pooler { POOLER_TIMEOUT } else { Duration::MAX };
         let outcome = tokio::time::timeout(limit, connecting).await;
         outcome.unwrap_or_else(|_| Err(no_backend()))
     }
@@ -51,7 +52,7 @@ impl Snapshot {
         &self,
         pooled: &mut Pooled,
         request: &Request<'_>,
-        kept: bool,
+        kind: Kind,
     ) -> Result<()> {
         let Some(name) = &self.name else {
             let message = "PostgreSQL refuses `pg_export_snapshot()`, so this query cannot read one \
@@ -59,7 +60,7 @@ impl Snapshot {
             return Err(Error::plain(Class::Spark, message));
         };
         let import = format!("SET TRANSACTION SNAPSHOT {}", Literal::text(name));
-        begin(pooled, request, &import, kept).await.map(drop)
+        begin(pooled, request, &import, kind).await.map(drop)
     }
 }
 
@@ -100,7 +101,7 @@ impl Snapshots {
         let known = snapshots.iter().find(|(_, known)| known.route.identity == *identity);
         let (name, holds) = match known {
             Some((_, known)) => {
-                known.import(pooled, request, true).await?;
+                known.import(pooled, request, Kind::Main).await?;
                 (known.name.clone(), false)
             }
             None => (export(pooled, request).await?, true),
@@ -117,10 +118,10 @@ pub fn no_backend() -> Error {
 }
 
 async fn export(pooled: &mut Pooled, request: &Request<'_>) -> Result<Option<String>> {
-    match begin(pooled, request, "SELECT pg_catalog.pg_export_snapshot()", true).await {
+    match begin(pooled, request, "SELECT pg_catalog.pg_export_snapshot()", Kind::Main).await {
         Err(error) if error.sql_state().is_some_and(|state| EXPORT_REFUSED.contains(&state)) => {
             pooled.connection.query("ROLLBACK").await?;
-            begin(pooled, request, "SELECT NULL", true).await.map(|_| None)
+            begin(pooled, request, "SELECT NULL", Kind::Main).await.map(|_| None)
         }
         outcome => outcome,
     }
@@ -131,12 +132,12 @@ async fn begin(
     pooled: &mut Pooled,
     request: &Request<'_>,
     first: &str,
-    kept: bool,
+    kind: Kind,
 ) -> Result<Option<String>> {
     let access = if request.login.read_only { " READ ONLY" } else { "" };
     let mut sql = format!("BEGIN ISOLATION LEVEL REPEATABLE READ{access}; {first}");
     sql += "; SET LOCAL extra_float_digits = 3; SET LOCAL idle_in_transaction_session_timeout = 0";
-    if request.scope.keeps_order_stable() {
+    if request.scope.strategy.keeps_order_stable() {
         sql +=
             "; SET LOCAL synchronize_seqscans = off; SET LOCAL max_parallel_workers_per_gather = 0";
     }
@@ -144,15 +145,15 @@ async fn begin(
     sql += "; SELECT pg_catalog.set_config('jit_above_cost', '1e7', true) \
             WHERE pg_catalog.current_setting('jit_above_cost') = '100000'";
     sql += &format!("; {}", request.scope.labelling(request.login, "LOCAL"));
-    if let Some(limit) = request.lock_timeout(kept) {
+    if let Some(limit) = request.lock_timeout(kind) {
         let limit = limit.min(pooled.connection.server().limits.lock_timeout.unwrap_or(limit));
         sql += &format!("; SET LOCAL lock_timeout = {}", limit.as_millis());
     }
-    if kept {
+    if kind == Kind::Main {
         // Cancelling a statement must not end the transaction that holds the snapshot.
         sql += "; SAVEPOINT reading";
     }
     pooled.needs_reset = true;
-    pooled.until_reset = Some(request.scope.transactions.token());
+    pooled.until_reset = Some(request.scope.reads.transactions.token());
     Ok(pooled.connection.query(&sql).await?.into_iter().flatten().next().flatten())
 }

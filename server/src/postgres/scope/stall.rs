@@ -1,7 +1,7 @@
 //! Noticing that a query holds connections and takes no rows while somebody waits for one.
 //!
 //! From here a paused client looks the same as a plan that needs another partition first, so time
-//! decides: after [`PATIENCE`] the scans drain into files, until a batch is taken again. They do
+//! decides: after [`STALL_TIME`] the scans drain into files, until a batch is taken again. They do
 //! the same, and give up their locks, when PostgreSQL has long been silent on another connection.
 
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -11,11 +11,12 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::share::Share;
-use super::{Admitted, Scope};
+use super::Scope;
+use super::per_database::DatabaseConnections;
+use super::reads::Admitted;
 use crate::postgres::gauge::Gauge;
 
-const PATIENCE: Duration = Duration::from_secs(1);
+const STALL_TIME: Duration = Duration::from_secs(1);
 const TICK: Duration = Duration::from_millis(25);
 
 /// Reading that is planned and may not have begun.
@@ -61,9 +62,10 @@ impl Flow {
 impl Scope {
     /// Whether another query waits for a connection that this one cannot give up by draining.
     pub fn is_in_the_way(&self) -> bool {
-        let blocks = |share: &Arc<Share>| share.database.is_wanted() && share.watch.silent.any();
-        self.admitted.try_lock().is_ok_and(|admitted| admitted.shares.iter().any(blocks))
-            || self.written.lock().upgrade().is_some_and(|written| written.0.is_wanted())
+        let blocks =
+            |own: &Arc<DatabaseConnections>| own.database.is_wanted() && own.watch.silent.any();
+        self.reads.admitted.try_lock().is_ok_and(|admitted| admitted.databases.iter().any(blocks))
+            || self.write.database().is_some_and(|database| database.is_wanted())
     }
 }
 
@@ -75,18 +77,18 @@ pub async fn watch(scope: Weak<Scope>) {
     loop {
         tokio::time::sleep(TICK).await;
         let Some(scope) = scope.upgrade() else { return };
-        let flow = &scope.flow;
+        let flow = scope.flow();
         if flow.moved.swap(false, Ordering::SeqCst) {
             last_moved = Instant::now();
             continue;
         }
-        let mut admitted = scope.admitted.lock().await;
-        let shares = &admitted.shares;
-        let stalled = last_moved.elapsed() >= PATIENCE;
+        let mut admitted = scope.reads.admitted.lock().await;
+        let databases = &admitted.databases;
+        let stalled = last_moved.elapsed() >= STALL_TIME;
         let blocked = flow.waiting.any() && flow.full.any() && (stalled || blocks_itself);
-        let in_the_way = stalled && shares.iter().any(|share| share.database.is_wanted());
-        let silent = shares.iter().filter(|share| stalled && share.may_block_itself());
-        let is_silent = silent.inspect(|share| share.unlock()).count() > 0;
+        let in_the_way = stalled && databases.iter().any(|own| own.database.is_wanted());
+        let silent = databases.iter().filter(|own| stalled && own.may_block_itself());
+        let is_silent = silent.inspect(|own| own.unlock()).count() > 0;
         blocks_itself |= blocked;
         if blocked || in_the_way || is_silent {
             flow.set_draining(true);

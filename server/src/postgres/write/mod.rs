@@ -122,7 +122,7 @@ impl Write {
                 batches = spool::spool(batches).await?;
             }
         };
-        task.scope.note_statement(&format!("COPY {} FROM STDIN", task.options.table));
+        task.scope.report.note_statement(&format!("COPY {} FROM STDIN", task.options.table));
         timeout::lift(&mut writer).await?;
         let rows = task.apply(&mut writer, action, batches).await?;
         commit::commit(&task.scope, writer).await?;

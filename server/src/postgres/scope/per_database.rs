@@ -1,40 +1,41 @@
-//! A query's part of one database's cap: the slots that it waited for, and a `lane` for each login.
+//! A query's connections to one database: the slots that it waited for, and those of each login.
 //!
-//! With more logins than slots, the lanes that do not hold the snapshot take turns.
+//! With more logins than slots, the logins that do not hold the snapshot take turns.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::lane::{Lane, Lease, RETRY};
+use super::per_login::{Kind, Lease, LoginConnections, RETRY};
+use super::reads::Request;
 use super::snapshot::{Snapshot, Snapshots, no_backend};
-use super::{Request, SERIALIZATION_FAILURE};
+use super::{Role, SERIALIZATION_FAILURE};
 use crate::error::{Class, Error, Result};
 use crate::postgres::connection::Watch;
 use crate::postgres::options::Login;
 use crate::postgres::pool::{Database, Need, Pooled, Slot};
 
 /// How long a query that has connections waits for one more, or for a lock in an init statement.
-const PATIENCE: Duration = Duration::from_secs(10);
+const WAIT_LIMIT: Duration = Duration::from_secs(10);
 
-pub struct Share {
+pub struct DatabaseConnections {
     pub database: Arc<Database>,
     /// The query's connections to the database, the write's too.
     pub watch: Watch,
     snapshots: Snapshots,
     /// Until their connections take them.
     slots: Mutex<Vec<Slot>>,
-    lanes: Mutex<Vec<Arc<Lane>>>,
-    /// Connections whose init statement has run, each with whether that wrote, until they become
-    /// lanes. It is locked while one does.
+    logins: Mutex<Vec<Arc<LoginConnections>>>,
+    /// Connections whose init statement has run, each with whether that wrote, until they join the
+    /// snapshot. It is locked while one does.
     initialized: tokio::sync::Mutex<Vec<(Pooled, bool)>>,
 }
 
-impl Share {
+impl DatabaseConnections {
     pub fn new(database: Arc<Database>, slots: Vec<Slot>, snapshots: Snapshots) -> Arc<Self> {
-        let (watch, lanes, initialized) = Default::default();
-        Arc::new(Self { database, watch, snapshots, slots: slots.into(), lanes, initialized })
+        let (watch, logins, initialized) = Default::default();
+        Arc::new(Self { database, watch, snapshots, slots: slots.into(), logins, initialized })
     }
 
     /// A slot that the query waited for, or else one that it need not wait for.
@@ -48,12 +49,12 @@ impl Share {
         let mut slots = self.slots.lock();
         let missing = count.saturating_sub(slots.len());
         slots.extend(std::iter::from_fn(|| self.database.free_slot()).take(missing));
-        slots.len() >= count && self.lanes.lock().is_empty()
+        slots.len() >= count && self.logins.lock().is_empty()
     }
 
     /// `None` before the login has connected, and `Some(None)` if it takes no more connections.
     pub fn shared_snapshot(&self, login: &Arc<Login>) -> Option<Option<Snapshot>> {
-        self.lane(login).map(|lane| lane.shared_snapshot())
+        self.of_login(login).map(|connections| connections.shared_snapshot())
     }
 
     /// Whether one of its connections may be waiting for another, through somebody else's lock.
@@ -63,19 +64,19 @@ impl Share {
 
     /// Makes its idle connections give up their locks.
     pub fn unlock(&self) {
-        self.lanes.lock().iter().for_each(Lane::unlock);
+        self.logins.lock().iter().for_each(LoginConnections::unlock);
     }
 
     pub(super) async fn lease(&self, request: &Request<'_>, need: Need) -> Result<Option<Lease>> {
         loop {
-            if let Some(lane) = self.lane(request.login) {
-                match lane.lease(request, need).await? {
+            if let Some(connections) = self.of_login(request.login) {
+                match connections.lease(request, need).await? {
                     None if need == Need::Required => continue,
                     lease => return Ok(lease),
                 }
             }
             let mut initialized = self.initialized.lock().await;
-            if self.lane(request.login).is_some() {
+            if self.of_login(request.login).is_some() {
                 continue;
             }
             let own = initialized.iter().position(|(it, _)| it.connection.login() == request.login);
@@ -83,63 +84,63 @@ impl Share {
                 Some(own) => initialized.swap_remove(own),
                 None => self.connect(self.slot(&mut initialized, request).await?, request).await?,
             };
-            if self.lanes.lock().is_empty() && !request.scope.is_on_worker() {
+            if self.logins.lock().is_empty() && request.scope.role == Role::Server {
                 // What an init statement writes must be older than the snapshot.
                 let is_early =
                     |login: &&Arc<Login>| login.init_statement.is_some() && *login != request.login;
-                let logins = request.scope.logins(&self.database);
-                for login in logins.iter().filter(is_early) {
+                let named = request.scope.reads.logins_to(&self.database);
+                for login in named.iter().filter(is_early) {
                     let Some(slot) = self.take_slot() else { break };
                     initialized.push(self.connect(slot, &Request { login, ..*request }).await?);
                 }
             }
             // A pooler may have no backend but those that the query has already.
             let may_queue = pooled.connection.is_behind_pooler() && self.watch.open.count() > 1;
-            let limit = if may_queue { PATIENCE } else { Duration::MAX };
+            let limit = if may_queue { WAIT_LIMIT } else { Duration::MAX };
             let joined = tokio::time::timeout(limit, self.snapshots.join(&mut pooled, request));
             let (snapshot, holds) = joined.await.map_err(|_| no_backend())??;
-            let lane = Lane::new(self, request, snapshot, holds, wrote);
-            self.lanes.lock().push(Arc::clone(&lane));
-            return Ok(Some(lane.lend(pooled, true, request)));
+            let connections = LoginConnections::new(self, request, snapshot, holds, wrote);
+            self.logins.lock().push(Arc::clone(&connections));
+            return Ok(Some(connections.check_out(pooled, Kind::Main, request)));
         }
     }
 
-    fn lane(&self, login: &Arc<Login>) -> Option<Arc<Lane>> {
-        self.lanes.lock().iter().find(|lane| lane.login == *login).cloned()
+    fn of_login(&self, login: &Arc<Login>) -> Option<Arc<LoginConnections>> {
+        self.logins.lock().iter().find(|connections| connections.login == *login).cloned()
     }
 
-    /// A slot for a new lane. The query may hold others, so it does not wait for long.
+    /// A slot for another login. The query may hold others, so it does not wait for long.
     async fn slot(&self, unused: &mut Vec<(Pooled, bool)>, request: &Request<'_>) -> Result<Slot> {
         loop {
             if let Some(slot) = self.take_slot() {
                 return Ok(slot);
             }
-            if let Some(pooled) = self.retire_lane().or_else(|| Some(unused.pop()?.0)) {
+            if let Some(pooled) = self.retire_login().or_else(|| Some(unused.pop()?.0)) {
                 return Ok(Slot::of(pooled).await);
             }
-            if self.lanes.lock().iter().all(|lane| lane.holds_snapshot) {
+            if self.logins.lock().iter().all(|connections| connections.holds_snapshot) {
                 break;
             }
             tokio::time::sleep(RETRY).await;
         }
-        if self.lanes.lock().len() >= request.scope.connection_cap() {
+        if self.logins.lock().len() >= request.scope.connection_cap() {
             let message = "This query reads one database under logins that differ, which takes two \
                            connections at once. Raise the server's `--max-connections`, or give \
                            its reads the same connection options.";
             return Err(Error::plain(Class::Spark, message).with_sql_state("53300"));
         }
-        tokio::time::timeout(PATIENCE, self.database.slot()).await.map_err(|_| {
+        tokio::time::timeout(WAIT_LIMIT, self.database.slot()).await.map_err(|_| {
             let message = "The query came to need another connection, and `--max-connections` \
                            left none free. Run it again.";
             Error::plain(Class::Spark, message).with_sql_state(SERIALIZATION_FAILURE)
         })
     }
 
-    fn retire_lane(&self) -> Option<Pooled> {
-        let mut lanes = self.lanes.lock();
+    fn retire_login(&self) -> Option<Pooled> {
+        let mut logins = self.logins.lock();
         let (at, pooled) =
-            lanes.iter().enumerate().find_map(|(at, it)| Some((at, it.retire()?)))?;
-        lanes.remove(at);
+            logins.iter().enumerate().find_map(|(at, it)| Some((at, it.retire()?)))?;
+        logins.remove(at);
         Some(pooled)
     }
 
@@ -148,7 +149,7 @@ impl Share {
         let mut pooled = slot.open(request.login, route.as_ref(), Need::Required).await?;
         // The lock that it waits for could be one that the query holds until it ends.
         let lock_timeout =
-            (self.watch.open.any() || request.scope.is_on_worker()).then_some(PATIENCE);
+            (self.watch.open.any() || request.scope.role == Role::Worker).then_some(WAIT_LIMIT);
         pooled.connection.set_query_timeout(request.timeout);
         pooled.connection.watch(&self.watch);
         let wrote = pooled.initialize(lock_timeout).await?;

@@ -12,7 +12,7 @@ use crate::postgres::sql::Literal;
 pub const SERIALIZATION_FAILURE: &str = "40001";
 /// Gives a row unless it is plain that nothing has changed. It is cheap, and follows every
 /// statement. Numbers below 16384 are PostgreSQL's own.
-pub const MAY_HAVE_DRIFTED: &str = "\
+pub const CATALOG_MAY_HAVE_CHANGED: &str = "\
     SELECT FROM pg_catalog.pg_lock_status() \
     WHERE pid = pg_catalog.pg_backend_pid() AND locktype = 'relation' AND relation >= 16384 \
     AND (SELECT xmax = 0 AND NOT relhassubclass \
@@ -23,9 +23,9 @@ pub const MAY_HAVE_DRIFTED: &str = "\
 pub const OLDER_THAN_SNAPSHOT: &str =
     "tableoid <= (SELECT pg_catalog.max(oid) FROM pg_catalog.pg_class)";
 
-/// Takes the answer to [`MAY_HAVE_DRIFTED`]. `parent` names the table that the statement read, if
+/// Takes the answer to [`CATALOG_MAY_HAVE_CHANGED`]. `parent` names the table that the statement read, if
 /// it did so with [`OLDER_THAN_SNAPSHOT`].
-pub async fn check_drift(
+pub async fn check_catalog(
     connection: &mut Connection,
     suspicion: &[Row],
     parent: Option<&str>,
@@ -34,7 +34,7 @@ pub async fn check_drift(
         return Ok(());
     }
     let parent = parent.map_or_else(|| "NULL".to_owned(), |name| Literal::text(name).to_string());
-    let sql = include_str!("drift.sql").replace("$1", &parent);
+    let sql = include_str!("catalog_change.sql").replace("$1", &parent);
     let mut cells = connection.query(&sql).await?.into_iter().flatten().flatten();
     let (Some(table), Some(change)) = (cells.next(), cells.next()) else { return Ok(()) };
     let message = format!(

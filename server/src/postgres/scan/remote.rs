@@ -14,12 +14,12 @@ use super::{Opened, ScanExec, keys};
 use crate::error::{Error, Result};
 use crate::postgres::catalog::{Column, Relation};
 use crate::postgres::options::{Login, ReadOptions};
-use crate::postgres::scope::{Loan, Scope};
+use crate::postgres::scope::{Scope, WorkerSlots};
 use crate::postgres::sql::{FromItem, RawSql, Select};
 use crate::spark::types::{Field, arrow_schema};
 
 #[derive(Serialize, Deserialize)]
-pub struct Part {
+pub struct RemoteScan {
     #[serde(with = "crate::serialization::shared")]
     login: Arc<Login>,
     max_connections: Option<usize>,
@@ -37,14 +37,18 @@ pub struct Part {
 }
 
 /// The connections that workers need for these scans of one query, if there is room for any.
-pub async fn lend(scope: &Arc<Scope>, scans: &[&ScanExec], workers: usize) -> Result<Option<Loan>> {
+pub async fn reserve_for_workers(
+    scope: &Arc<Scope>,
+    scans: &[&ScanExec],
+    workers: usize,
+) -> Result<Option<WorkerSlots>> {
     let sources = scans.iter().map(|exec| &exec.scan.source.options).collect_vec();
     let wanted = scans.iter().map(|exec| exec.scan.split.partitions()).sum();
-    let loan = scope.lend(&sources, workers, wanted).await?;
-    if loan.is_some() {
+    let slots = scope.reserve_for_workers(&sources, workers, wanted).await?;
+    if slots.is_some() {
         join_all(sources.iter().map(|options| options.login.renew_password())).await;
     }
-    Ok(loan)
+    Ok(slots)
 }
 
 impl ScanExec {
@@ -56,33 +60,34 @@ impl ScanExec {
     /// Whether the keys of a join above may let it read through an index.
     pub fn awaits_indexed_keys(&self) -> bool {
         let mut columns = self.keys.iter().flat_map(collect_columns);
-        columns.any(|key| self.scan.operands.get(key.index()).is_some_and(|it| it.indexed))
+        columns
+            .any(|key| self.scan.filterable.as_ref().is_some_and(|it| it.is_indexed(key.index())))
     }
 
     /// A copy whose statements are fixed, with such keys as are known now. Its rows may come in
     /// any partition.
-    pub fn settled(&self) -> Self {
+    pub fn rendered(&self) -> Self {
         let scan = keys::narrowed(&self.scan, &self.keys);
         let scope = &scan.source.scope;
         let statements: Arc<[_]> = (0..scan.split.pieces()).map(|at| scan.statement(at)).collect();
         for statement in statements.iter() {
-            scope.note_statement(&copy_of(statement));
+            scope.report.note_statement(&copy_of(statement));
         }
         let readers = scan.split.partitions().min(scope.connection_cap().max(2));
         let (described, parent) = (scan.described().into(), scan.split.parent().cloned());
-        let split = Split::Settled { described, statements, readers, parent };
-        let settled = Self::new(Scan { split, ..scan }, self.estimated_rows, None);
-        settled.withdraw();
-        settled
+        let split = Split::Rendered { described, statements, readers, parent };
+        let rendered = Self::new(Scan { split, ..scan }, self.estimated_rows, None);
+        rendered.withdraw();
+        rendered
     }
 
     /// What one of so many tasks reads.
-    pub fn part(&self, task: usize, tasks: usize) -> Part {
+    pub fn remote(&self, task: usize, tasks: usize) -> RemoteScan {
         let Scan { source, columns, computes, schema, split, .. } = &*self.scan;
         let Opened { options, relation, .. } = &**source;
         let dealt = |count: usize| (task..count).step_by(tasks.max(1));
         let names = schema.fields().iter().map(|field| field.name().clone());
-        Part {
+        RemoteScan {
             login: Arc::clone(&options.login),
             max_connections: options.max_connections.map(|most| dealt(most).len().max(1)),
             max_batch_rows: options.max_batch_rows,
@@ -98,13 +103,13 @@ impl ScanExec {
     }
 }
 
-impl Part {
+impl RemoteScan {
     pub fn into_scan(self, scope: Arc<Scope>) -> Result<ScanExec> {
         let Self { max_connections, max_batch_rows, query_timeout, computes, readers, .. } = self;
         let query = RawSql::new(&self.described).ok_or_else(|| Error::internal("No source."))?;
         let select = Select::all(None, FromItem::Query(query));
-        let settled = ReadOptions::settled(self.login, select.clone());
-        let options = ReadOptions { max_connections, max_batch_rows, query_timeout, ..settled };
+        let defaults = ReadOptions::for_worker(self.login, select.clone());
+        let options = ReadOptions { max_connections, max_batch_rows, query_timeout, ..defaults };
         let checked = self.checked.into_iter().map(Arc::new).collect();
         let relation = Relation { columns: checked, is_table: false, server: Default::default() };
         let column = |(name, column): (String, Column)| {
@@ -116,10 +121,10 @@ impl Part {
             source: Arc::new(Opened { scope, options, relation }),
             columns,
             computes,
-            operands: Vec::new(),
+            filterable: None,
             schema: arrow_schema(&fields),
             select,
-            split: Split::Settled {
+            split: Split::Rendered {
                 described,
                 statements,
                 readers,

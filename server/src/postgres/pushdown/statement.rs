@@ -15,14 +15,11 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::projection::ProjectionExec;
 use itertools::Itertools;
 
-use super::Opened;
-use super::attempt::{AttemptExec, Fallback};
-use super::exec::ScanExec;
-use super::reader::Scan;
-use super::split::Split;
+use super::condition::filterable;
+use super::operand::Operand;
 use crate::error::Result;
 use crate::postgres::catalog::Column;
-use crate::postgres::pushdown::Operand;
+use crate::postgres::scan::{AttemptExec, Fallback, Opened, Scan, ScanExec, Split};
 use crate::postgres::sql::Select;
 
 pub struct Statement {
@@ -72,8 +69,8 @@ impl Statement {
             }
         };
         let (source, select) = (Arc::clone(&self.source), self.select.clone());
-        let operands = if self.is_plain { self.columns.clone() } else { Vec::new() };
-        let scan = Scan { source, columns, computes: true, operands, schema, select, split };
+        let filterable = filterable(self.columns.clone()).filter(|_| self.is_plain);
+        let scan = Scan { source, columns, computes: true, filterable, schema, select, split };
         Ok(ScanExec::new(scan, rows, self.note.clone()))
     }
 }
