@@ -62,6 +62,6 @@ def test_functions_are_sent_and_answer_the_same(distributed, server, connect, pg
         f"SELECT i % 2, {', '.join(listed(AGGREGATES))} FROM t GROUP BY 1",
     ]:
         sent, kept = (spark.sql(query) for spark in sessions)
-        assert explained(sent).splitlines()[1] == "OnWorkers"
+        assert explained(sent).splitlines()[1] == "On workers"
         assert sorted(map(repr, sent.collect())) == sorted(map(repr, kept.collect()))
     assert not GIVING_UP.findall(distributed.log())

@@ -87,7 +87,7 @@ def test_both_workers_scan_join_and_aggregate(start, pg, options):
     frame = joined.groupBy("a.k").agg(
         F.count("*"), F.sum(F.col("b.price") * 2), F.max(F.col("b.id").cast("string"))
     )
-    assert explained(frame.orderBy("k")).splitlines()[1] == "OnWorkers"
+    assert explained(frame.orderBy("k")).splitlines()[1] == "On workers"
     want = pg.execute("""SELECT a.k, count(*), sum(b.price * 2), max(b.id::text COLLATE "C")
         FROM t a JOIN t b ON a.id = b.id + 1 WHERE a.price * 2 > 1.5 GROUP BY 1 ORDER BY 1""")
     assert [tuple(row) for row in frame.orderBy("k").collect()] == want.fetchall()

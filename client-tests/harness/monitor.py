@@ -1,5 +1,6 @@
 """A server's --http-listen address, as an operator uses it."""
 
+import html
 import re
 import ssl
 import urllib.error
@@ -8,6 +9,17 @@ import urllib.request
 from harness.server import Server
 
 HTTP = ("--http-listen", "127.0.0.1:0")
+
+
+def text_of(markup: str) -> str:
+    return html.unescape(re.sub("<.*?>", "", markup))
+
+
+def table(document: str, section: str) -> list[list[str]]:
+    """The text of each cell in a section of a page, by row."""
+    markup = document.split(f'<section id="{section}">')[1].split("</section>")[0]
+    rows = [re.findall(r"<td.*?>(.*?)</td>", row, re.S) for row in markup.split("<tr>")]
+    return [[text_of(cell) for cell in row] for row in rows if row]
 
 
 class Monitor:
@@ -27,6 +39,12 @@ class Monitor:
                 return response.status, response.read().decode()
         except urllib.error.HTTPError as error:
             return error.code, error.read().decode()
+
+    def query_page(self, section: str = "recent") -> str:
+        """The page of the first query in that list, or nothing if the list is empty."""
+        listed = self.get()[1].split(f'<section id="{section}">')[1].split("</section>")[0]
+        link = re.search('href="(queries/.*?)"', listed)
+        return self.get(link[1])[1] if link else ""
 
     def metric(self, name: str) -> float:
         """The sum of the series that begin with `sparkgres_NAME`, labels included."""

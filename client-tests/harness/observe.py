@@ -9,9 +9,9 @@ import psycopg
 from pyspark.sql import DataFrame
 
 
-def explained(frame: DataFrame) -> str:
+def explained(frame: DataFrame, mode: str = "simple") -> str:
     with contextlib.redirect_stdout(io.StringIO()) as out:
-        frame.explain()
+        frame.explain(mode)
     return out.getvalue()
 
 
@@ -35,6 +35,6 @@ def eventually(holds: Callable[[], object]) -> None:
 
 
 def statements(frame: DataFrame) -> list[str]:
-    """The SQL that `explain()` shows."""
-    lines = (line.strip() for line in explained(frame).splitlines())
+    """The SQL that `explain()` shows, with a statement for each of a split's first ranges."""
+    lines = (line.strip(" │") for line in explained(frame, "formatted").splitlines())
     return [line for line in lines if line.startswith(("SELECT ", "WITH "))]

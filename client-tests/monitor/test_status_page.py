@@ -1,6 +1,5 @@
-"""The status page, in Chromium. SPARKGRES_SCREENSHOT=FILE keeps a picture of it."""
+"""The status page, in Chromium. SPARKGRES_SCREENSHOTS=FOLDER keeps pictures of it."""
 
-import html
 import os
 import re
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +10,7 @@ from pyspark.errors import PySparkException
 
 from harness import browser
 from harness.calls import eventually
-from harness.monitor import HTTP, Monitor
+from harness.monitor import HTTP, Monitor, table
 from harness.observe import backends
 
 TOKEN = "open-sesame"
@@ -46,11 +45,10 @@ def address(site, password=TOKEN):
     return Monitor(site).url.replace("://", f"://operator:{password}@")
 
 
-def table(document, name):
-    """The text of each cell, by row."""
-    section = re.search(rf'<section id="{name}">(.*?)</section>', document, re.S)[1]
-    rows = [re.findall(r"<td.*?>(.*?)</td>", row, re.S) for row in section.split("<tr>")]
-    return [[html.unescape(re.sub("<.*?>", "", cell)) for cell in row] for row in rows if row]
+def take_picture(url, folder, name, height):
+    picture = Path(os.environ.get("SPARKGRES_SCREENSHOTS", folder), name).resolve()
+    browser.screenshot(url, picture, 1100, height)
+    assert picture.read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_page_shows_queries_and_pools(site, session, tmp_path):
@@ -65,21 +63,33 @@ def test_the_page_shows_queries_and_pools(site, session, tmp_path):
         try:
             eventually(lambda: backends(site.pg, "wait_event = 'PgSleep'"))
             document = browser.document(address(site))
-            picture = Path(os.environ.get("SPARKGRES_SCREENSHOT", tmp_path / "page.png"))
-            browser.screenshot(address(site), picture.resolve(), 1100, 760)
+            take_picture(address(site), tmp_path, "status-page.png", 770)
         finally:
             etl.interruptAll()
-    assert picture.read_bytes().startswith(b"\x89PNG")
 
     ((database, _, busy, waiting, limit),) = table(document, "pools")
     assert (database.endswith("/shop"), busy, waiting, limit) == (True, "1", "0", "16")
     ((_, user, time, _, sql),) = table(document, "running")
     assert (user, float(time.removesuffix(" s")) > 0, "pg_sleep(600)" in sql) == ("etl", True, True)
-    newest, _, failed, write = table(document, "recent")
+    newest, failed, write = table(document, "recent")
     assert (newest[1], newest[3], write[1], write[3]) == ("analyst", "56", "etl", "495")
     assert re.search(r'WHERE total = 7.*FROM "public"."orders"', newest[4], re.S)
     assert 'COPY "public"."large" FROM STDIN' in write[4]
     assert re.search(r"SELECT totl.*UNRESOLVED_COLUMN", failed[4], re.S)
+
+
+def test_a_query_opens_a_page_of_its_own(site, session, tmp_path):
+    site.pg.execute("""CREATE VIEW returns AS SELECT n AS id, 'north' AS region
+        FROM generate_series(1, 3000) n, pg_sleep(1)""")
+    spark = session("analyst")
+    spark.createDataFrame([("north", "Ann")], "region string, owner string").createTempView("staff")
+    spark.sql("""SELECT owner, count(*) AS returns FROM shop.returns JOIN staff USING (region)
+WHERE soundex(region) = 'N630' GROUP BY owner ORDER BY returns DESC""").collect()
+    link = re.search('href="(queries/.*?)"', browser.document(address(site)))[1]
+    take_picture(address(site) + link, tmp_path, "query-page.png", 830)
+    document = browser.document(address(site) + link)
+    assert [row[1] for row in table(document, "plan") if "FROM" in row[0]] == ["3,000"]
+    assert "Where the time went" not in browser.document(address(site, "wrong") + link)
 
 
 def test_the_browser_shows_nothing_without_the_token(site):
@@ -98,6 +108,11 @@ def test_what_clients_send_stays_text(site, session):
     assert not re.search("<(script|img)", document)
     read, failed = table(document, "recent")
     assert (read[1], query in read[4], failed[4].count(markup)) == ("<img>", True, 2)
+    spark.range(1).selectExpr(f"id + 1 AS `{markup}`").collect()
+    monitor = Monitor(site, TOKEN)
+    for link in re.findall('href="(queries/.*?)"', monitor.get()[1]):
+        page = monitor.get(link)[1]
+        assert (re.search("<(script|img)", page), "&lt;script&gt;" in page) == (None, True)
 
 
 def test_a_page_with_no_token_is_not_served_under_a_foreign_name(start_server):

@@ -5,6 +5,7 @@ import random
 
 import pytest
 
+from harness.monitor import HTTP
 from harness.plans import program, signatures
 from harness.plans.expressions import SIGNATURES, Expressions
 from harness.plans.relations import AGGREGATES, RELATIONS, Steps
@@ -18,7 +19,7 @@ AT_ONCE = 50
 
 @pytest.fixture(scope="module")
 def small():
-    with Server("--memory-limit", "256M") as server:
+    with Server("--memory-limit", "256M", *HTTP) as server:
         yield server
 
 

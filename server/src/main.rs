@@ -14,6 +14,7 @@ mod functions;
 mod layers;
 mod listener;
 mod memory;
+mod meter;
 mod monitor;
 mod plan;
 mod postgres;

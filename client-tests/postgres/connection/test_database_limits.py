@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from pyspark.errors import PySparkException
 
-from harness.observe import backends, eventually, explained
+from harness.observe import backends, eventually, statements
 from harness.postgres import jdbc_options
 
 
@@ -75,7 +75,7 @@ def test_a_pushed_statement_that_times_out_is_left_to_the_engine(read, pg, limit
     options = {by: 1} if by == "queryTimeout" else limit(f"{by} = '1s'") and {}
     view = read(dbtable="v", **options)
     total = view.selectExpr("sum(n)")
-    assert "sum(" in explained(total).split("PostgresScan")[1]
+    assert "sum(" in statements(total)[0]
     assert (total.first()[0], view.count()) == (5050, 100)
 
 
@@ -86,7 +86,7 @@ def test_a_pushed_statement_past_temp_file_limit_is_left_to_the_engine(
     pg.execute("ANALYZE u")
     limit("temp_file_limit = '100kB'"), limit("work_mem = '64kB'")
     distinct = read(dbtable="u", numPartitions=1).selectExpr("count(DISTINCT k) AS n")
-    assert "DISTINCT" in explained(distinct).split("PostgresScan")[1]
+    assert "DISTINCT" in statements(distinct)[0]
     assert distinct.first().n == 50000
     assert "exceeds" in postgres.log()
     target.write(distinct, "append")

@@ -171,13 +171,13 @@ def test_a_top_n_is_pushed_beneath_a_function_that_stays(big):
 
 def test_a_join_that_multiplies_rows_stays_in_the_engine(big):
     frame = big.select("m", "id").join(big.select("m", "i"), "m")
-    assert "the join stays in the engine: scanning is cheaper" in explained(frame)
+    assert re.search(r"join on m +stays here: scanning is cheaper", explained(frame))
     assert len(statements(frame)) == 2
 
 
 def test_explain_names_what_has_no_exact_form(big):
     frame = big.groupBy(F.col("s").rlike("7")).count()
-    assert "the aggregate stays in the engine: `rlike` has no exact form" in explained(frame)
+    assert re.search(r"Aggregate by .* stays here: `rlike` has no exact form", explained(frame))
 
 
 def test_each_option_keeps_its_step_in_the_engine(read, big):

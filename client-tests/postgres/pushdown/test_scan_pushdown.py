@@ -108,6 +108,6 @@ def test_indexes_serve_the_pushed_filters(pg, read):
     ]:
         pg.execute(f"CREATE INDEX ON t ({condition.split()[0]})")
         plan = explained(read(dbtable="t").filter(condition))
-        assert "FilterExec" not in plan, condition
+        assert "Filter" not in plan, condition
         statement = re.search("SELECT .*", plan)[0]
         assert "Index Cond" in str(pg.execute(f"EXPLAIN {statement}").fetchall()), statement

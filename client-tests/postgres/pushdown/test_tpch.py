@@ -66,7 +66,7 @@ def test_query_runs_on_workers(distributed, connect, tpch, number):
     worked = [worker.work("tasks") > tasks for worker, tasks in before.items()]
     assert not GIVING_UP.findall(server.log())
     plan = explained(spark.sql(tpch.queries(WORKLOADS["tpch"])[number - 1]))
-    is_sent_whole = plan.splitlines()[1] == "OnWorkers"
+    is_sent_whole = plan.splitlines()[1] == "On workers"
     assert is_sent_whole == (number not in WITH_SCALAR_SUBQUERY)
     # A small part has one task, which goes to either worker.
     assert all(worked) if is_sent_whole else any(worked)

@@ -45,7 +45,7 @@ pub async fn run(flags: Flags) -> Outcome {
         );
     }
     let databases = Databases::new(flags.max_connections);
-    let engine = Engine::new(databases, memory, access, workers(&flags)?)?;
+    let engine = Engine::new(databases, memory, access, workers(&flags)?, http.is_some())?;
     let activity = Arc::new(Activity::new(flags.max_queries.get() as usize));
     let limits = SessionLimits {
         count: flags.max_sessions.get() as usize,

@@ -36,6 +36,7 @@ use super::protocol::CONNECTION_FAILURE;
 use super::{Plan, Workers};
 use crate::error::Error;
 use crate::memory;
+use crate::meter;
 use crate::postgres::{self, LOCK_NOT_AVAILABLE, ScanExec, Scope};
 
 /// The rows of one partition that wait at their receiver.
@@ -72,7 +73,10 @@ impl Fragment {
     ) -> Result<BoxStream<'static, Result<RecordBatch>>> {
         Ok(match self.scope.unless_cancelled(self.on_workers(&context)).await? {
             Some(batches) => batches.err_into().boxed(),
-            None => self.plan.execute(0, context)?.boxed(),
+            None => {
+                meter::event("No worker could take this part, so the server ran it.");
+                self.plan.execute(0, context)?.boxed()
+            }
         })
     }
 

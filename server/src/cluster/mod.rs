@@ -20,6 +20,7 @@ use std::sync::Arc;
 
 use datafusion::physical_plan::ExecutionPlan;
 
+pub use self::fragment::Fragment;
 pub use self::link::{Dialer, has_own_token, token_variable};
 pub use self::spread::spread;
 pub use self::worker::Worker;

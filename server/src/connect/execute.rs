@@ -24,6 +24,7 @@ use super::regroup::Regrouped;
 use super::session::{Session, parse_handle};
 use super::{decode, status};
 use crate::error::{Class, Error, Result};
+use crate::meter;
 use crate::monitor::{Activity, Query};
 use crate::plan::{Job, Rows};
 use crate::spark::types::Type;
@@ -154,7 +155,11 @@ impl Execution {
         let job = Job::new(self.session.state.clone(), id.to_string(), cancel.clone())?;
         self.query.job.get_or_init(|| job.clone());
         self.operation.scope.get_or_init(|| Arc::downgrade(&job.scope));
-        let ticker = &mut Ticker::new(&job, self.session.state.config());
+        meter::around(job.meter(), self.answer(&job, plan)).await
+    }
+
+    async fn answer(&mut self, job: &Job, plan: pb::Plan) -> Result<Option<Message>> {
+        let ticker = &mut Ticker::new(job, self.session.state.config());
         match plan.op_type {
             Some(OpType::Root(relation)) => {
                 let rows = self.reporting(ticker, job.run(relation)).await?;

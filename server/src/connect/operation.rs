@@ -14,6 +14,7 @@ use uuid::Uuid;
 
 use super::grpc::Message;
 use crate::error::{Class, Error, Result};
+use crate::meter::{self, Phase};
 use crate::postgres::Scope;
 
 /// Enough to have the next response ready when the socket is.
@@ -106,6 +107,7 @@ impl Operation {
 
     /// Adds a response once there is room for it.
     pub async fn push(&self, message: Message) {
+        let _waiting = meter::waiting(Phase::Client);
         self.wait_until(|queue| queue.bytes_after(queue.sent) < MAX_UNSENT_BYTES).await;
         let has_room = |queue: &Queue| queue.bytes_after(0) < MAX_KEPT_BYTES;
         while tokio::time::timeout(FIRST_RELEASE_WAIT, self.wait_until(has_room)).await.is_err() {

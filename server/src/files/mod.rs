@@ -23,6 +23,7 @@ use datafusion::physical_optimizer::pruning::PruningPredicate;
 use itertools::Itertools;
 pub use parquet::OUTPUT_TIMESTAMP;
 pub use s3::{Buckets, S3Settings};
+pub use scan::ScanExec;
 pub use store::Store;
 pub use table::Table;
 use tokio_util::sync::CancellationToken;

@@ -2,6 +2,7 @@
 //! blocking threads, one batch ahead of its consumer.
 
 use std::fmt;
+use std::path::Path;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions, UInt32Array};
@@ -24,6 +25,7 @@ use super::piece::{Piece, in_file, is_damage};
 use super::{Batches, Columns, Format, Reader, Wanted};
 use crate::batch::{self, room};
 use crate::error::{Class, Error, Result};
+use crate::meter;
 
 /// Where a column's values are, with its position there.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -98,7 +100,7 @@ pub struct ScanExec {
 }
 
 impl ScanExec {
-    pub fn new(scan: Scan) -> Self {
+    pub(super) fn new(scan: Scan) -> Self {
         let properties = PlanProperties::new(
             EquivalenceProperties::new(scan.schema.clone()),
             Partitioning::UnknownPartitioning(scan.shares.len()),
@@ -106,6 +108,19 @@ impl ScanExec {
             Boundedness::Bounded,
         );
         Self { scan: Arc::new(scan), properties: Arc::new(properties) }
+    }
+
+    /// For a plan: the format and the place, how many files it reads, and how many there are.
+    pub fn summary(&self) -> (String, usize, usize) {
+        let Scan { format, shares, folders, .. } = &*self.scan;
+        let paths = shares.iter().flatten().map(|piece| piece.file.path.as_path()).dedup();
+        let paths = paths.collect_vec();
+        let holds_all = |folder: &&Path| paths.iter().all(|path| path.starts_with(folder));
+        let title = match paths.first().and_then(|first| first.ancestors().find(holds_all)) {
+            Some(place) => format!("{} {}", format.name(), place.display()),
+            None => format.name().to_owned(),
+        };
+        (title, paths.len(), folders.first().map_or(paths.len(), |column| column.len()))
     }
 }
 
@@ -137,7 +152,9 @@ impl ExecutionPlan for ScanExec {
         let (scan, share) = (self.scan.clone(), self.scan.shares.get(partition).cloned());
         let batches = share.into_iter().flatten().flat_map(move |piece| scan.clone().read(piece));
         let advance = |mut batches: Box<dyn Iterator<Item = Result<RecordBatch>> + Send>| {
-            tokio::task::spawn_blocking(move || Some((batches.next()?, batches)))
+            tokio::task::spawn_blocking(meter::inherit_blocking(move || {
+                Some((batches.next()?, batches))
+            }))
         };
         let first = async move { advance(Box::new(batches)).await };
         let stream = futures::stream::try_unfold(first.boxed(), move |next| async move {

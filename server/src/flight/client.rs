@@ -8,6 +8,7 @@ use uuid::Uuid;
 
 use crate::connect::{Caller, Session, Sessions, cancellation, catch_panic};
 use crate::error::{Error, Result};
+use crate::meter;
 use crate::monitor::Query;
 use crate::plan::Job;
 use crate::spark::switch::Switches;
@@ -105,7 +106,7 @@ impl Client {
                 activity.admit(&query)?;
                 let (job, _session) = client.job(id, &cancel)?;
                 query.job.get_or_init(|| job.clone());
-                Threads::reserve().run(work(job, query.clone())).await
+                Threads::reserve().run(meter::around(job.meter(), work(job, query.clone()))).await
             });
             let outcome = match catch_panic(work).await {
                 Ok(Some(Ok(value))) => Ok(value),

@@ -16,6 +16,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use super::client::Client;
 use crate::connect::{Encoder, Regrouped};
 use crate::error::Result;
+use crate::meter::{self, Phase};
 use crate::plan::Job;
 use crate::spark::types::Field;
 
@@ -39,6 +40,7 @@ pub fn of_relation(client: &Client, relation: pb::Relation) -> Messages {
     let (sender, receiver) = mpsc::channel(1);
     let outcome = client.run(|job, query| async move {
         let send = async |message| {
+            let _waiting = meter::waiting(Phase::Client);
             // Whoever drops the receiver also cancels the query.
             if sender.send(message).await.is_err() {
                 std::future::pending().await

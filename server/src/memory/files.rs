@@ -14,6 +14,7 @@ use tempfile::{NamedTempFile, TempPath};
 use tokio_util::io::ReaderStream;
 
 use super::spill::failed;
+use crate::meter;
 
 const READ_AT_ONCE: usize = 128 << 10;
 
@@ -48,7 +49,8 @@ struct Writer(std::fs::File);
 
 impl Write for Writer {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.write(bytes).map_err(|error| io::Error::new(error.kind(), failed(error)))
+        let written = self.0.write(bytes).inspect(|count| meter::spilled(*count));
+        written.map_err(|error| io::Error::new(error.kind(), failed(error)))
     }
 
     fn flush(&mut self) -> io::Result<()> {

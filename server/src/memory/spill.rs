@@ -21,6 +21,7 @@ use datafusion::physical_plan::streaming::PartitionStream;
 
 use crate::batch::size;
 use crate::error::{Class, Error, Result};
+use crate::meter;
 
 /// Is created by its first write.
 #[derive(Default)]
@@ -38,6 +39,7 @@ impl SpillFile {
         file.write_all_at(bytes, self.length).map_err(failed)?;
         let extent = Extent { file: file.clone(), offset: self.length, length: bytes.len() };
         self.length += bytes.len() as u64;
+        meter::spilled(bytes.len());
         Ok(extent)
     }
 

@@ -12,7 +12,7 @@ use uuid::Uuid;
 
 use super::metrics::Totals;
 use crate::error::{Class, Error, Result, redact};
-use crate::plan::Job;
+use crate::plan::{Job, Profile, Snapshot};
 
 const RECENT_QUERIES: usize = 100;
 const QUIET_AFTER: Duration = Duration::from_secs(5);
@@ -30,7 +30,7 @@ pub struct Activity {
 struct State {
     running: Vec<Arc<Query>>,
     /// Newest first.
-    recent: VecDeque<Report>,
+    recent: VecDeque<Arc<Report>>,
     last_end: Option<Instant>,
     draining: bool,
 }
@@ -46,7 +46,6 @@ pub struct Query {
 }
 
 /// A query at one moment. It holds none of the query's resources.
-#[derive(Clone)]
 pub struct Report {
     pub id: Uuid,
     pub user: String,
@@ -58,6 +57,9 @@ pub struct Report {
     /// The first that it sent to PostgreSQL.
     pub statements: Vec<String>,
     pub error: Option<String>,
+    /// `None` while it runs.
+    pub outcome: Option<&'static str>,
+    pub profile: Snapshot,
 }
 
 /// Everybody with the token sees a report.
@@ -72,10 +74,16 @@ impl Query {
         Arc::new(Self { id, user, started: Utc::now(), clock: Instant::now(), rows, job })
     }
 
+    fn profile(&self) -> Option<&Profile> {
+        self.job.get()?.profile.as_deref()
+    }
+
     fn report(&self, error: Option<&Error>) -> Report {
         let job = self.job.get();
         let statements = job.map(|job| job.scope.report.statements()).unwrap_or_default();
         Report {
+            profile: self.profile().map(Profile::snapshot).unwrap_or_default(),
+            outcome: None,
             id: self.id,
             user: self.user.clone(),
             started: self.started,
@@ -143,8 +151,10 @@ impl Activity {
         };
         self.totals.count(outcome, &report);
         state.last_end = Some(Instant::now());
-        state.recent.push_front(report);
-        state.recent.truncate(RECENT_QUERIES);
+        if error.is_some() || query.profile().is_some_and(Profile::is_listed) {
+            state.recent.push_front(Arc::new(Report { outcome: Some(outcome), ..report }));
+            state.recent.truncate(RECENT_QUERIES);
+        }
     }
 
     pub fn refuse_new(&self) {
@@ -165,8 +175,16 @@ impl Activity {
         self.state.lock().draining
     }
 
+    pub(super) fn find(&self, id: Uuid) -> Option<Arc<Report>> {
+        let state = self.state.lock();
+        let running = state.running.iter().find(|query| query.id == id).cloned();
+        let recent = state.recent.iter().find(|report| report.id == id).cloned();
+        drop(state);
+        running.map(|query| Arc::new(query.report(None))).or(recent)
+    }
+
     /// The running queries, oldest first, and the recent ones, newest first.
-    pub(super) fn reports(&self) -> (Vec<Report>, Vec<Report>) {
+    pub(super) fn reports(&self) -> (Vec<Report>, Vec<Arc<Report>>) {
         let state = self.state.lock();
         let (running, recent) = (state.running.clone(), state.recent.clone());
         drop(state);

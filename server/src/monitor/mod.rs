@@ -1,9 +1,11 @@
-//! What an operator sees: the [`activity`] of queries, and over HTTP the status [`page`],
-//! [`metrics`] and health.
+//! What an operator sees: the [`activity`] of queries, and over HTTP the status page with its
+//! [`overview`] and each [`query`], [`metrics`] and health.
 
 mod activity;
+mod html;
 mod metrics;
-mod page;
+mod overview;
+mod query;
 
 use std::convert::Infallible;
 use std::net::IpAddr;
@@ -19,6 +21,7 @@ use tonic::codegen::http::{Method, Request, Response, StatusCode};
 use tonic::transport::Server;
 
 pub use self::activity::{Activity, Query};
+use self::html::Refresh;
 use crate::access::Token;
 use crate::listener::Listener;
 use crate::plan::Engine;
@@ -56,6 +59,8 @@ struct Site {
 impl Site {
     fn answer(&self, request: &Request<Body>) -> (StatusCode, &'static str, String) {
         let text = |status, words: &str| (status, TEXT, format!("{words}\n"));
+        let is_paused = request.uri().query() == Some("paused");
+        let refresh = if is_paused { Refresh::Paused } else { Refresh::On };
         match request.uri().path() {
             _ if !matches!(*request.method(), Method::GET | Method::HEAD) => {
                 text(StatusCode::METHOD_NOT_ALLOWED, "Only GET is served.")
@@ -72,11 +77,17 @@ impl Site {
             _ if self.token.is_none() && self.is_loopback && !names_this_machine(request) => {
                 text(StatusCode::FORBIDDEN, "With no token, the page is served only to localhost.")
             }
-            "/" => {
-                let is_paused = request.uri().query() == Some("paused");
-                (StatusCode::OK, HTML, page::render(&self.monitor, is_paused))
-            }
-            _ => text(StatusCode::NOT_FOUND, "There are only /, /metrics and /health."),
+            "/" => (StatusCode::OK, HTML, overview::render(&self.monitor, refresh)),
+            path => match path.strip_prefix("/queries/") {
+                Some(id) => match id.parse().ok().and_then(|id| self.monitor.activity.find(id)) {
+                    Some(report) => (StatusCode::OK, HTML, query::render(&report, refresh)),
+                    None => text(StatusCode::NOT_FOUND, "No running or recent query has this id."),
+                },
+                None => text(
+                    StatusCode::NOT_FOUND,
+                    "There are only /, /queries/ID, /metrics and /health.",
+                ),
+            },
         }
     }
 }

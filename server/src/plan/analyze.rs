@@ -2,19 +2,16 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
-use datafusion::physical_plan::displayable;
 use itertools::Itertools;
 use sparkgres_proto as pb;
 use sparkgres_proto::analyze_plan_request::Analyze;
-use sparkgres_proto::analyze_plan_request::explain::ExplainMode;
 use sparkgres_proto::analyze_plan_response::{self as answer, Result as Answer};
 use sparkgres_proto::plan::OpType;
 use sparkgres_proto::relation::RelType;
 
-use super::frame::Frame;
 use super::relation;
 use super::resolver::{Resolver, required};
-use crate::error::{Error, Result, redact};
+use crate::error::{Error, Result};
 use crate::spark::show;
 use crate::spark::types::Type;
 
@@ -101,21 +98,6 @@ impl Resolver<'_> {
                 return Err(Error::internal("The service tells the version."));
             }
         })
-    }
-
-    pub fn explain(&self, frame: &Frame, mode: ExplainMode) -> Result<String> {
-        let optimized = self.optimize(frame)?;
-        let physical = self.explained(&optimized)?;
-        let physical = format!("== Physical Plan ==\n{}", displayable(&*physical).indent(false));
-        let text = match mode {
-            ExplainMode::Extended | ExplainMode::Cost => format!(
-                "== Analyzed Logical Plan ==\n{}\n\n== Optimized Logical Plan ==\n{}\n\n{physical}",
-                frame.plan.display_indent(),
-                optimized.display_indent()
-            ),
-            _ => physical,
-        };
-        Ok(text.split('\n').map(|line| redact::without_keys(line.into())).join("\n"))
     }
 
     /// Text that is equal for plans that differ only in plan ids and aliases.

@@ -39,6 +39,8 @@ pub struct Engine {
     pub(super) workers: Option<Arc<Workers>>,
     pub(super) access: Arc<Access>,
     pub(super) global_views: Views,
+    /// Whether each query has a profile, for the status page.
+    pub(super) profiles: bool,
 }
 
 impl Engine {
@@ -47,6 +49,7 @@ impl Engine {
         memory: Memory,
         access: Access,
         workers: Option<Arc<Workers>>,
+        profiles: bool,
     ) -> Result<Arc<Self>> {
         let mut config = SessionConfig::new();
         let options = config.options_mut();
@@ -80,6 +83,7 @@ impl Engine {
             workers,
             access: Arc::new(access),
             global_views: Views::default(),
+            profiles,
         }))
     }
 }

@@ -12,7 +12,7 @@ use futures::{StreamExt, TryStreamExt};
 use super::frame::Frame;
 use super::null_safe_join::hash_null_safe_joins;
 use super::resolver::Resolver;
-use super::{Rows, operator, optimizer};
+use super::{Profile, Rows, operator, optimizer};
 use crate::error::{Error, Result};
 use crate::spark::value::Value;
 use crate::{cluster, postgres};
@@ -68,8 +68,10 @@ impl Resolver<'_> {
     }
 
     pub fn run(&self, frame: Frame) -> Result<Rows> {
+        let _planning = self.job.profile.as_deref().map(Profile::planning);
         let _snapshot = self.job.scope.keep_snapshot();
         let plan = self.distributed(operator::gather(self.physical(&self.optimize(&frame)?)?)?)?;
+        let plan = self.metered(plan, &frame)?;
         let batches = execute_stream(plan, self.context())?.map_err(Error::from).boxed();
         Ok(Rows { fields: frame.fields(), batches })
     }
@@ -79,10 +81,11 @@ impl Resolver<'_> {
         &self,
         frame: &Frame,
     ) -> Result<Vec<BoxStream<'static, Result<RecordBatch>>>> {
+        let _planning = self.job.profile.as_deref().map(Profile::planning);
         let _snapshot = self.job.scope.keep_snapshot();
         let plan = self.physical(&self.optimize_plan(&frame.output()?)?)?;
         let plan = self.distributed(operator::keep_order(plan)?)?;
-        let streams = execute_stream_partitioned(plan, self.context())?;
+        let streams = execute_stream_partitioned(self.metered(plan, frame)?, self.context())?;
         Ok(streams.into_iter().map(|stream| stream.map_err(Error::from).boxed()).collect())
     }
 

@@ -112,6 +112,7 @@ impl Resolver<'_> {
         let frame = self.for_files(format, frame)?;
         let (fields, by, context) =
             (frame.fields(), &message.partitioning_columns, self.file_context(&message.options));
+        let _step = self.writing("Write files", Some(path));
         Write::new(format, path, mode, &fields, by, &options, context)?
             .run(|| self.run_partitions(&frame))
     }

@@ -13,11 +13,13 @@ use sparkgres_proto as pb;
 use sparkgres_proto::execute_plan_response::ObservedMetrics;
 use tokio_util::sync::CancellationToken;
 
-use super::Session;
+use super::catalog::is_statement_result;
 use super::operator::Observer;
 use super::resolver::Resolver;
+use super::{Profile, Session};
 use crate::budget::{self, PLANNING_SECONDS};
 use crate::error::{Error, Result};
+use crate::meter::Meter;
 use crate::postgres::{SERIALIZATION_FAILURE, Scope};
 use crate::spark::settings::Settings;
 use crate::spark::types::Field;
@@ -42,6 +44,7 @@ pub struct Job {
     pub rows_written: Arc<AtomicU64>,
     /// The memory of the `createDataFrame` input that it has decoded.
     pub(super) local_rows: Arc<Mutex<Vec<MemoryReservation>>>,
+    pub profile: Option<Arc<Profile>>,
     settings: Settings,
 }
 
@@ -51,6 +54,7 @@ impl Job {
         let scope = Scope::new(session.engine.databases.clone(), settings, id, cancel.clone());
         let (observers, spark_sql, rows_written, local_rows) = Default::default();
         Ok(Self {
+            profile: session.engine.profiles.then(Profile::new),
             session,
             scope,
             cancel,
@@ -66,12 +70,20 @@ impl Job {
         &self.settings
     }
 
+    /// The meter of the whole request.
+    pub fn meter(&self) -> Option<Arc<Meter>> {
+        self.profile.as_ref().map(|profile| Arc::clone(&profile.meter))
+    }
+
     pub fn spark_sql(&self) -> Option<&str> {
         self.spark_sql.get().map(String::as_str)
     }
 
     /// A query whose table is changed beneath its snapshot starts again, if no row has left.
     pub async fn run(&self, relation: pb::Relation) -> Result<Rows> {
+        if let Some(profile) = self.profile.as_ref().filter(|_| is_statement_result(&relation)) {
+            profile.unlist();
+        }
         let relation = Arc::new(relation);
         for _ in 1..MAX_ATTEMPTS {
             match self.first_rows(relation.clone()).await {
@@ -135,6 +147,7 @@ impl Job {
         let job = self.clone();
         let allowed = Duration::from_secs(self.session.config().limit(PLANNING_SECONDS) as u64);
         let plan = move || {
+            let _planning = job.profile.as_deref().map(Profile::planning);
             budget::within(job.cancel.clone(), allowed, || work(&Resolver::new(&job, runs)))
         };
         let outcome = tokio::task::spawn_blocking(plan).await;

@@ -17,6 +17,7 @@ use super::{Job, Session};
 use crate::budget;
 use crate::error::{Error, Result};
 use crate::functions;
+use crate::meter;
 use crate::spark::cast::{Mode, cast};
 use crate::spark::settings::Settings;
 use crate::spark::typed::Typed;
@@ -25,6 +26,9 @@ use crate::spark::types::{Field, Type};
 /// From this many input rows, a plan is spread over the cores.
 const PARALLEL_ROWS: usize = 100_000;
 const TINY_ROWS: usize = 100;
+/// The most of a column's name that its id holds, and that a plan shows.
+const NAME_IN_ID: usize = 32;
+const NAME_IN_PLAN: usize = 200;
 
 pub struct Resolver<'a> {
     pub job: &'a Job,
@@ -50,6 +54,8 @@ pub struct Resolver<'a> {
     pub operands: RefCell<Vec<Typed>>,
     /// The set operation that was resolved last.
     pub last_set: RefCell<Option<Continuation>>,
+    /// By id, the names of columns that are too long for it.
+    pub long_names: RefCell<HashMap<Arc<str>, String>>,
     columns_made: Cell<u64>,
     input_rows: Cell<usize>,
 }
@@ -72,6 +78,7 @@ impl<'a> Resolver<'a> {
             seeds: StdRng::seed_from_u64(rand::random()).into(),
             operands: RefCell::default(),
             last_set: RefCell::default(),
+            long_names: RefCell::default(),
             columns_made: Cell::new(0),
             input_rows: Cell::new(0),
         }
@@ -98,9 +105,23 @@ impl<'a> Resolver<'a> {
 
     /// A column that is distinct from every other in this request.
     pub fn column(&self, field: Field) -> Column {
-        let number = self.columns_made.replace(self.columns_made.get() + 1);
-        let hint: String = field.name.chars().take(32).collect();
-        Column { id: format!("{hint}#{number}").into(), field, qualifier: Arc::new([]) }
+        let start = |length| field.name.chars().take(length).collect::<String>();
+        let hint = start(NAME_IN_ID);
+        let id: Arc<str> = format!("{hint}#{}", self.next_column()).into();
+        if hint.len() < field.name.len() {
+            self.long_names.borrow_mut().insert(id.clone(), start(NAME_IN_PLAN));
+        }
+        Column { id, field, qualifier: Arc::new([]) }
+    }
+
+    /// A column for an intermediate value, which no name can refer to.
+    pub fn scratch(&self, purpose: &str) -> Column {
+        let id = format!("#{purpose}-{}", self.next_column()).into();
+        Column { id, field: Field::new(purpose, Type::Null, true), qualifier: Arc::new([]) }
+    }
+
+    fn next_column(&self) -> u64 {
+        self.columns_made.replace(self.columns_made.get() + 1)
     }
 
     /// A new column that can hold this value.
@@ -118,7 +139,7 @@ impl<'a> Resolver<'a> {
 
     /// Waits for I/O, unless the request is cancelled first.
     pub fn wait<T, E: Into<Error>>(&self, future: impl Future<Output = Result<T, E>>) -> Result<T> {
-        budget::excusing(|| self.keep_planning(future))
+        budget::excusing(|| meter::blocking(future, |future| self.keep_planning(future)))
     }
 
     /// The same, for a future whose work is planning, and so counts against the budget.

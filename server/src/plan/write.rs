@@ -42,6 +42,10 @@ impl Resolver<'_> {
             return Err(Error::invalid("A DataFrame with no columns cannot be written."));
         }
         let options = self.session.engine.access.options(format, &options)?;
+        let is_table =
+            |key: &str| ["dbtable", "table"].iter().any(|it| it.eq_ignore_ascii_case(key));
+        let table = options.iter().find(|(key, _)| is_table(key)).map(|(_, table)| table.as_str());
+        let _step = self.writing("Write to PostgreSQL", table);
         let request = WriteRequest { format, options, mode, matching, fields: frame.fields() };
         // It keeps the slots that are set aside for the reads.
         let planning = self.job.scope.keep_snapshot();

@@ -12,6 +12,8 @@ use futures::{StreamExt, TryStreamExt};
 use tokio::task::block_in_place;
 
 use crate::error::{Class, Error, Result};
+use crate::memory::size_of_rows;
+use crate::meter;
 
 pub type Batches = BoxStream<'static, Result<RecordBatch>>;
 
@@ -23,6 +25,7 @@ pub async fn spool(mut batches: Batches) -> Result<Batches> {
     })?;
     while let Some(batch) = batches.try_next().await? {
         on_disk(|| writer.write(&batch))?;
+        meter::spilled(size_of_rows(&batch));
     }
     let mut reader = on_disk(|| {
         let mut file: File = writer.into_inner()?.into_inner().map_err(std::io::Error::from)?;

@@ -7,7 +7,7 @@ use arrow::datatypes::Int32Type;
 use itertools::Itertools;
 
 use super::cast::{Mode, cast};
-use super::kernel::Kernel;
+use super::kernel::{Captured, Kernel};
 use super::origin::{self, Maker};
 use super::settings::Settings;
 use super::typed::Typed;
@@ -38,7 +38,9 @@ pub fn part(whole: Typed, key: Typed, settings: &Settings) -> Result<Typed> {
                 let index = position(own, &field_name()?, settings)?;
                 let ty = Type::array(own[index].ty.clone(), contains_null || own[index].nullable);
                 let body = move |args: &[ArrayRef]| field_of_each(&args[0], index);
-                Ok(Kernel::arrays("fields", ty, body).keyed(index).call([whole]).named(dotted))
+                let kernel = Kernel::arrays("fields", ty, body).keyed(index);
+                let name = Captured::Field(own[index].name.clone());
+                Ok(kernel.showing(name).call([whole]).named(dotted))
             }
             _ => {
                 let (ansi, index) = (settings.ansi, as_key(key, &Type::Int, settings)?);
@@ -192,7 +194,8 @@ pub fn only_row(count: Typed, first: Typed) -> Typed {
 fn field(record: &Typed, index: usize, own: &Field) -> Typed {
     let _origin = origin::begin(|| Maker::Field(index), [record], None);
     let kernel = Kernel::arrays("field", own.ty.clone(), move |args| column(&args[0], index));
-    let value = kernel.keyed(index).call([record.clone()]);
+    let value =
+        kernel.keyed(index).showing(Captured::Field(own.name.clone())).call([record.clone()]);
     value.nullable(record.nullable || own.nullable).named(&own.name)
 }
 

@@ -35,6 +35,15 @@ pub struct Kernel {
     /// How many nodes of expressions the body computes.
     hidden: usize,
     enclosed: Option<Arc<Expr>>,
+    captured: Option<Captured>,
+}
+
+/// A part of a call that a plan shows, and that is no argument of the kernel.
+pub enum Captured {
+    /// The name of a struct's field.
+    Field(String),
+    /// The parameters and the body of each. They come `after` so many arguments.
+    Lambdas { after: usize, lambdas: Vec<(Vec<String>, Expr)> },
 }
 
 impl Kernel {
@@ -64,6 +73,7 @@ impl Kernel {
             origin: None,
             hidden: 0,
             enclosed: None,
+            captured: None,
         }
     }
 
@@ -137,6 +147,14 @@ impl Kernel {
 
     pub fn enclosed(&self) -> Option<&Expr> {
         self.enclosed.as_deref()
+    }
+
+    pub fn showing(self, captured: Captured) -> Self {
+        Self { captured: Some(captured), ..self }
+    }
+
+    pub fn captured(&self) -> Option<&Captured> {
+        self.captured.as_ref()
     }
 
     /// The result may be NULL when an argument may.

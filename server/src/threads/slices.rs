@@ -14,6 +14,8 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use tokio::task::coop;
 
+use crate::meter;
+
 const TOKIO_STEPS: usize = 128;
 const FEWEST_STEPS: usize = 2;
 const SLICE: Duration = Duration::from_millis(50);
@@ -45,6 +47,7 @@ pub(super) fn apply_to_datafusion() {
     let _ = set_join_set_tracer(&Slicer);
 }
 
+/// Also gives each of DataFusion's tasks the meter of the step that starts it.
 struct Slicer;
 
 type Output = Box<dyn Any + Send>;
@@ -52,10 +55,10 @@ type Block = Box<dyn FnOnce() -> Output + Send>;
 
 impl JoinSetTracer for Slicer {
     fn trace_future(&self, task: BoxFuture<'static, Output>) -> BoxFuture<'static, Output> {
-        sliced(task).boxed()
+        meter::inherit(sliced(task)).boxed()
     }
 
     fn trace_block(&self, block: Block) -> Block {
-        block
+        Box::new(meter::inherit_blocking(block))
     }
 }

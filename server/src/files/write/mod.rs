@@ -23,6 +23,7 @@ use super::parquet::ParquetWriter;
 use super::text::TextWriter;
 use super::{Context, Format, store};
 use crate::error::{Class, Error, Result};
+use crate::meter;
 use crate::spark::record::Options;
 use crate::spark::types::{Field, Type};
 use crate::spark::zone::Zone;
@@ -207,10 +208,10 @@ impl Write {
             let cancel = self.context.cancel.clone();
             let batches = batches.take_until(cancel.cancelled_owned());
             let batches = batches.take_until(stop.clone().cancelled_owned());
-            tokio::spawn(async move {
+            tokio::spawn(meter::inherit(async move {
                 let on_failure = stop.drop_guard();
                 drive(task, batches.boxed()).await.map(|()| drop(on_failure.disarm()))
-            })
+            }))
         });
         // Every task ends before the hidden folder goes, even when one has failed.
         let outcomes = tokio::runtime::Handle::current().block_on(futures::future::join_all(tasks));
@@ -227,12 +228,13 @@ fn stopped(error: JoinError) -> Error {
 async fn drive(mut task: Task, mut batches: BoxStream<'static, Result<RecordBatch>>) -> Result<()> {
     let mut next = batches.try_next().await?;
     while let Some(batch) = next {
-        let written = spawn_blocking(move || task.write(batch).map(|()| task));
+        let written =
+            spawn_blocking(meter::inherit_blocking(move || task.write(batch).map(|()| task)));
         let following = batches.try_next().await;
         task = written.await.map_err(stopped)??;
         next = following?;
     }
-    spawn_blocking(move || task.finish()).await.map_err(stopped)?
+    spawn_blocking(meter::inherit_blocking(move || task.finish())).await.map_err(stopped)?
 }
 
 fn folder_column(name: &str, fields: &[Field], context: &Context) -> Result<(usize, Field)> {

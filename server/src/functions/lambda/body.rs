@@ -24,7 +24,7 @@ use parking_lot::Mutex;
 use crate::batch::{self, size::Width};
 use crate::error::{Error, Result};
 use crate::functions::{Call, Lambda};
-use crate::spark::kernel::Kernel;
+use crate::spark::kernel::{Captured, Kernel};
 use crate::spark::position::{ROW_BITS, is_position};
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
@@ -33,13 +33,17 @@ use crate::spark::{constant, nesting};
 /// The arguments of a higher-order function's kernel: the call's own, then the captures.
 pub struct Arguments {
     values: Vec<Typed>,
-    bodies: Vec<Expr>,
+    /// How many of the values are the call's own.
+    own: usize,
+    /// The parameters and the body of each.
+    lambdas: Vec<(Vec<String>, Expr)>,
 }
 
 impl Arguments {
     /// Starts with the first `count` arguments of the call.
     pub fn of(call: &Call, count: usize) -> Self {
-        Self { values: call.args.iter().take(count).cloned().collect(), bodies: Vec::new() }
+        let values = call.args.iter().take(count).cloned().collect();
+        Self { values, own: count, lambdas: Vec::new() }
     }
 
     pub fn capture(&mut self, Lambda { parameters, body }: Lambda) -> Result<Body> {
@@ -58,7 +62,7 @@ impl Arguments {
         let position = captured.iter().position(is_position).map(|at| parameters.len() + at);
         let positions = position.map(|column| Positions { column, used: Mutex::default() });
         self.values.extend(captured.into_iter().map(|expr| Typed::new(expr, Type::Null, false)));
-        self.bodies.push(expr.clone());
+        self.lambdas.push((parameters.clone(), expr.clone()));
         let captures = first..self.values.len();
         Ok(Body { expr, ty: body.ty, parameters, captures, positions, compiled: OnceLock::new() })
     }
@@ -72,11 +76,12 @@ impl Arguments {
     ) -> Typed {
         // A kernel prints only its name, so the text of a body does not identify it.
         let mut hasher = DefaultHasher::new();
-        self.bodies.hash(&mut hasher);
+        let bodies = || self.lambdas.iter().map(|(_, body)| body);
+        bodies().collect_vec().hash(&mut hasher);
         let kernel = Kernel::arrays(call.name, ty, compute).keyed(hasher.finish());
-        let kernel =
-            kernel.hiding(self.bodies.iter().map(nesting::size).fold(0, usize::saturating_add));
-        let varies = self.bodies.iter().any(Expr::is_volatile);
+        let kernel = kernel.hiding(bodies().map(nesting::size).fold(0, usize::saturating_add));
+        let varies = bodies().any(Expr::is_volatile);
+        let kernel = kernel.showing(Captured::Lambdas { after: self.own, lambdas: self.lambdas });
         if varies { kernel.volatile() } else { kernel }.call(self.values)
     }
 }

@@ -48,7 +48,7 @@ pub fn over_frame(
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]
-struct Framed {
+pub struct Framed {
     function: Arc<AggregateUDF>,
     arity: usize,
     filtered: bool,

@@ -14,7 +14,7 @@ use datafusion::functions_window::cume_dist::cume_dist_udwf;
 use datafusion::functions_window::ntile::ntile_udwf;
 use datafusion::functions_window::rank::{dense_rank_udwf, percent_rank_udwf, rank_udwf};
 use datafusion::functions_window::row_number::row_number_udwf;
-use datafusion::logical_expr::{Expr, WindowUDF, cast, lit};
+use datafusion::logical_expr::{Expr, WindowFunctionDefinition, WindowUDF, cast, lit};
 pub use frame::{Edge, Frame};
 pub use framed::over_frame;
 
@@ -45,6 +45,12 @@ pub const FUNCTIONS: &[&[Function]] = &[&[
     Function::new(Kind::Window, "lag lead", 1..=3, shift::shift),
     Function::new(Kind::Window, "nth_value", 2..=3, nth_value),
 ]];
+
+/// The call as Spark names it, and then its frame. `None` for one of DataFusion's own functions.
+pub fn spelling(function: &WindowFunctionDefinition) -> Option<&str> {
+    let WindowFunctionDefinition::WindowUDF(function) = function else { return None };
+    partition::spelled::<framed::Framed>(function).or(partition::spelled::<shift::Shift>(function))
+}
 
 fn ranking(function: Arc<WindowUDF>, args: Vec<Expr>, ty: Type) -> Typed {
     Typed::new(cast(function.call(args), ty.arrow()), ty, false)

@@ -32,6 +32,12 @@ pub trait Task: Debug + Eq + Hash + Send + Sync + Sized + 'static {
     }
 }
 
+/// How the call was spelled, if it is one of this task.
+pub fn spelled<T: Task>(function: &WindowUDF) -> Option<&str> {
+    let function: &dyn std::any::Any = &**function.inner();
+    function.downcast_ref::<Function<T>>().map(|own| own.2.as_str())
+}
+
 #[derive(Debug, PartialEq, Eq, Hash)]
 struct Function<T>(Arc<T>, Signature, String);
 

@@ -29,7 +29,7 @@ pub fn shift(call: &mut Call) -> Result<Typed> {
 
 /// Takes the values, and the defaults for the rows whose offset leads out of the partition.
 #[derive(Debug, PartialEq, Eq, Hash)]
-struct Shift {
+pub struct Shift {
     offset: i64,
     skip_nulls: bool,
 }

@@ -15,6 +15,7 @@ use sparkgres_proto as pb;
 use super::TableName;
 use crate::error::Result;
 use crate::memory::{KeptPlan, Memory, Replay, Store};
+use crate::meter;
 use crate::plan::frame::{Column, Frame};
 use crate::plan::lineage::{History, Lineage};
 use crate::plan::relation::numbered;
@@ -139,14 +140,14 @@ impl Resolver<'_> {
             let kept = Kept { columns, lineage, tables, partitions, _store: store.into_inner() };
             Ok::<_, crate::error::Error>(kept)
         };
-        self.reuse(self.wait(entry.kept.get_or_try_init(keep))?)
+        self.reuse(self.wait(meter::inherit(entry.kept.get_or_try_init(keep)))?)
     }
 
     /// Column ids belong to one request, so each use gives the kept columns new ones.
     fn reuse(&self, kept: &Kept) -> Result<Frame> {
         self.tables_used.borrow_mut().extend(kept.tables.iter().cloned());
         let fields = kept.columns.iter().map(|column| column.field.clone()).collect();
-        let mut frame = self.stored_rows(fields, &kept.partitions)?;
+        let mut frame = self.stored_rows("cache", fields, &kept.partitions)?;
         let mut ids = HashMap::new();
         for (new, old) in frame.columns.iter_mut().zip(&kept.columns) {
             new.qualifier = old.qualifier.clone();

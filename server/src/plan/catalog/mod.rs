@@ -17,5 +17,6 @@ pub use bound::{Bound, Effect};
 pub use cache::Cache;
 pub use databases::{Namespace, TableName};
 pub use inventory::Named;
+pub use statement::is_statement_result;
 pub use tables::Environment;
 pub use views::{ViewMap, Views};

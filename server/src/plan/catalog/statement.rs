@@ -23,6 +23,9 @@ use crate::spark::types::Field;
 use crate::spark::value::{self, Value};
 use crate::sql::{Statement, parse_statement};
 
+/// Marks the rows that a client gets for a statement, and sends back to fetch them.
+const STATEMENT_RESULT: &str = "the result of a statement";
+
 impl Resolver<'_> {
     pub fn sql(&self, message: &pb::Sql) -> Result<Frame> {
         self.statement(message, self.parse(message)?)
@@ -47,7 +50,10 @@ impl Resolver<'_> {
                 let frame = self.relation(&relation)?;
                 local_relation(&frame.fields(), &self.collect(frame)?)
             }
-            _ => Resolver::new(self.job, false).relation(&relation).map(|_| relation),
+            _ => {
+                self.job.profile.iter().for_each(|profile| profile.unlist());
+                Resolver::new(self.job, false).relation(&relation).map(|_| relation)
+            }
         }
     }
 
@@ -219,5 +225,16 @@ pub(super) fn local_relation(fields: &[Field], rows: &[Vec<Value>]) -> Result<pb
         writer.write(&arrow::array::RecordBatch::try_new(schema, columns.try_collect()?)?)?;
     }
     let rows = pb::LocalRelation { data: Some(writer.into_inner()?.into()), schema: None };
-    Ok(pb::Relation { common: None, rel_type: Some(RelType::LocalRelation(rows)) })
+    let common = pb::RelationCommon { source_info: STATEMENT_RESULT.to_owned(), plan_id: None };
+    Ok(pb::Relation { common: Some(common), rel_type: Some(RelType::LocalRelation(rows)) })
+}
+
+/// Whether a relation only fetches or shows the rows of a statement that has run already.
+pub fn is_statement_result(relation: &pb::Relation) -> bool {
+    let input = match &relation.rel_type {
+        Some(RelType::ShowString(own)) => own.input.as_deref(),
+        Some(RelType::Limit(own)) => own.input.as_deref(),
+        _ => Some(relation),
+    };
+    input.and_then(|it| it.common.as_ref()).is_some_and(|it| it.source_info == STATEMENT_RESULT)
 }

@@ -108,6 +108,7 @@ impl Resolver<'_> {
     pub(super) fn call(&self, expression: &pb::Expression, names: Names) -> Result<Typed> {
         let Parts { name, arguments, distinct, modifiers } = parts(expression)?;
         let function = functions::find(&name)?;
+        self.job.profile.iter().for_each(|profile| profile.note_call(&name));
         let arguments = &*named_arguments::in_order(&name, arguments)?;
         let is_lambda = |message: &_| matches!(kind(message), Ok(ExprType::LambdaFunction(_)));
         let unbound = Cell::new(arguments.iter().filter(|message| is_lambda(message)).count());

@@ -8,7 +8,7 @@ use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::physical_plan::ExecutionPlan;
 
-use super::{Operator, Partitions};
+use super::{Operator, Partitions, Spell};
 use crate::error::Result;
 use crate::plan::frame::{Column, Frame, contains};
 use crate::plan::resolver::Resolver;
@@ -103,6 +103,10 @@ fn stacked_windows(top: &LogicalPlan) -> usize {
 struct Barrier(Vec<String>);
 
 impl Operator for Barrier {
+    fn title(&self, _: Spell) -> Option<String> {
+        None
+    }
+
     fn holds_back(&self) -> Option<Vec<String>> {
         Some(self.0.clone())
     }

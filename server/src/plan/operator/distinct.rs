@@ -23,12 +23,12 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{TryStreamExt, stream};
 use itertools::Itertools;
 
-use super::{Operator, OperatorNode, Partitions};
+use super::{Operator, OperatorNode, Partitions, Spell};
 
 /// They take one argument, skip its NULLs, and do not depend on the order of the rows.
 const SIMPLE: &[&str] = &["avg", "count", "max", "min", "sum"];
 /// The column that says which copy of its batch a row is in.
-const COPY: &str = "#copy";
+pub const COPY: &str = "#copy";
 
 pub fn group_distinct_values(plan: LogicalPlan) -> Result<LogicalPlan> {
     let rewritten = plan.transform_up_with_subqueries(|node| {
@@ -158,6 +158,10 @@ fn rewrite(aggregate: &Aggregate, calls: &[&AggregateFunction]) -> Result<Logica
 struct Expand(Vec<Option<(String, String)>>);
 
 impl Operator for Expand {
+    fn title(&self, _: Spell) -> Option<String> {
+        None
+    }
+
     fn added(&self) -> Vec<Field> {
         vec![Field::new(COPY, DataType::Int32, false)]
     }

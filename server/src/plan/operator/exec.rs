@@ -63,6 +63,10 @@ pub struct OperatorExec {
 }
 
 impl OperatorExec {
+    pub fn operator(&self) -> &dyn Operator {
+        &*self.operator
+    }
+
     pub fn shuffles(&self) -> bool {
         self.operator.shuffles()
     }

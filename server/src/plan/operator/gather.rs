@@ -15,7 +15,7 @@ use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use futures::{StreamExt, stream};
 
 use super::exec::{OperatorExec, Pins};
-use super::{Operator, Partitions};
+use super::{Operator, Partitions, Spell};
 
 /// Makes a plan of one partition that keeps the partitions' order wherever they have one.
 pub fn gather(plan: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>> {
@@ -55,6 +55,10 @@ fn has_order(plan: &Arc<dyn ExecutionPlan>) -> bool {
 struct InOrder;
 
 impl Operator for InOrder {
+    fn title(&self, _: Spell) -> Option<String> {
+        None
+    }
+
     fn partitions(&self, _: usize) -> usize {
         1
     }

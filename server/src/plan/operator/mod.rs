@@ -26,8 +26,8 @@ use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::{Expr, Extension, LogicalPlan, UserDefinedLogicalNodeCore};
 use datafusion::physical_plan::ExecutionPlan;
-pub use distinct::group_distinct_values;
-pub use exec::OperatorPlanner;
+pub use distinct::{COPY, group_distinct_values};
+pub use exec::{OperatorExec, OperatorPlanner};
 pub use gather::{gather, keep_order};
 pub use observe::Observer;
 pub use ranges::Ranges;
@@ -52,8 +52,20 @@ pub fn partition_count(count: i32) -> crate::error::Result<usize> {
 pub type Partitions =
     Box<dyn Fn(usize, Arc<TaskContext>) -> Result<SendableRecordBatchStream> + Send + Sync>;
 
-/// Its `Debug` form is what `explain()` shows.
+/// Writes an expression as a plan shows it.
+pub type Spell<'a> = &'a dyn Fn(&Expr) -> String;
+
 pub trait Operator: Any + fmt::Debug + Send + Sync {
+    /// What `explain()` calls it. `None` leaves it out.
+    fn title(&self, _: Spell) -> Option<String> {
+        Some(super::explain::words(std::any::type_name::<Self>()))
+    }
+
+    /// The id and the expression of each column that it computes, for `explain()`.
+    fn computed(&self) -> Vec<(&str, &Expr)> {
+        Vec::new()
+    }
+
     /// The columns that it adds after the input's.
     fn added(&self) -> Vec<Field> {
         Vec::new()
@@ -177,6 +189,11 @@ impl Hash for OperatorNode {
     fn hash<H: Hasher>(&self, state: &mut H) {
         self.input.hash(state);
     }
+}
+
+/// The operator that a plan ends with.
+pub fn of(plan: &LogicalPlan) -> Option<&dyn Operator> {
+    OperatorNode::of(plan).map(|node| &*node.operator)
 }
 
 /// The input of an operator that passes its rows on in their order.

@@ -9,7 +9,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::StreamExt;
 
-use super::{Operator, Partitions};
+use super::{Operator, Partitions, Spell};
 use crate::error::Result;
 use crate::plan::frame::{Column, Frame, contains, substitute};
 use crate::plan::resolver::Resolver;
@@ -54,6 +54,10 @@ struct NumberRows {
 }
 
 impl Operator for NumberRows {
+    fn title(&self, _: Spell) -> Option<String> {
+        Some("Number the rows: position".to_owned())
+    }
+
     fn added(&self) -> Vec<Field> {
         vec![Field::new(&*self.column, DataType::Int64, false)]
     }

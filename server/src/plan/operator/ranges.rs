@@ -16,7 +16,7 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{FutureExt, TryFutureExt, TryStreamExt, stream};
 use itertools::Itertools;
 
-use super::{Operator, Partitions, SortWithin};
+use super::{Operator, Partitions, SortWithin, Spell};
 use crate::memory::{self, Boundaries, Store, Stored};
 
 #[derive(Debug)]
@@ -26,6 +26,10 @@ pub struct Ranges {
 }
 
 impl Operator for Ranges {
+    fn title(&self, spell: Spell) -> Option<String> {
+        Some(format!("Repartition into {} ranges of {}", self.count, self.order.keys(spell)))
+    }
+
     fn partitions(&self, _: usize) -> usize {
         self.count
     }

@@ -7,16 +7,18 @@ use arrow::datatypes::SchemaRef;
 use datafusion::common::tree_node::Transformed;
 use datafusion::common::{ScalarValue, SplitPoint};
 use datafusion::error::Result;
-use datafusion::logical_expr::{LogicalPlan, SortExpr, lit};
+use datafusion::logical_expr::{Expr, LogicalPlan, SortExpr, ident, lit};
 use datafusion::physical_expr::expressions::col;
 use datafusion::physical_expr::{LexOrdering, PhysicalSortExpr, RangePartitioning};
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, Partitioning};
+use itertools::Itertools;
 
 use super::gather::concatenate;
-use super::{Operator, OperatorNode, Partitions};
+use super::{Operator, OperatorNode, Partitions, Spell};
 use crate::memory;
+use crate::plan::explain::sort_key;
 use crate::plan::frame::{Column, Frame};
 use crate::plan::resolver::Resolver;
 
@@ -32,7 +34,7 @@ impl Resolver<'_> {
         let (modulus, column) = (lit(count as i64), self.scratch("partition"));
         let remainder = (target.expr() % modulus.clone() + modulus.clone()) % modulus;
         let frame = frame.extend([(column.clone(), remainder)])?;
-        frame.with_operator(Shuffle { column: column.id.to_string(), count })
+        frame.with_operator(Shuffle { column: column.id.to_string(), target: target.expr(), count })
     }
 }
 
@@ -55,6 +57,10 @@ pub fn drop_unseen(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
 pub struct Coalesce(pub usize);
 
 impl Operator for Coalesce {
+    fn title(&self, _: Spell) -> Option<String> {
+        Some(format!("Coalesce into {}", self.0))
+    }
+
     fn partitions(&self, input: usize) -> usize {
         input.min(self.0)
     }
@@ -79,10 +85,16 @@ impl Operator for Coalesce {
 #[derive(Debug)]
 struct Shuffle {
     column: String,
+    /// What the column is computed from.
+    target: Expr,
     count: usize,
 }
 
 impl Operator for Shuffle {
+    fn title(&self, spell: Spell) -> Option<String> {
+        Some(format!("Repartition into {} by {}", self.count, spell(&self.target)))
+    }
+
     fn shuffles(&self) -> bool {
         true
     }
@@ -118,6 +130,10 @@ impl Operator for Shuffle {
 struct Deal(usize);
 
 impl Operator for Deal {
+    fn title(&self, _: Spell) -> Option<String> {
+        Some(format!("Repartition into {}", self.0))
+    }
+
     fn shuffles(&self) -> bool {
         true
     }
@@ -176,6 +192,10 @@ impl SortWithin {
         keys.iter().map(key).collect::<Option<_>>().map(Self)
     }
 
+    pub(super) fn keys(&self, spell: Spell) -> String {
+        self.0.iter().map(|(name, order)| sort_key(&spell(&ident(name)), *order)).join(", ")
+    }
+
     /// Its order, and the plan that puts each partition in it.
     pub(super) fn sort(
         &self,
@@ -192,6 +212,10 @@ impl SortWithin {
 }
 
 impl Operator for SortWithin {
+    fn title(&self, spell: Spell) -> Option<String> {
+        Some(format!("Sort each partition by {}", self.keys(spell)))
+    }
+
     fn keeps_order(&self) -> bool {
         false
     }

@@ -16,7 +16,7 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{TryStreamExt, stream};
 use itertools::Itertools;
 
-use super::{Operator, OperatorNode, Partitions};
+use super::{Operator, OperatorNode, Partitions, Spell};
 use crate::batch::room::{self, Outcome};
 use crate::error::Error;
 use crate::plan::frame::{Column, Frame, has_subquery};
@@ -171,6 +171,14 @@ fn in_slices(
 }
 
 impl Operator for Steps {
+    fn title(&self, _: Spell) -> Option<String> {
+        Some("Project in turn".to_owned())
+    }
+
+    fn computed(&self) -> Vec<(&str, &Expr)> {
+        self.0.iter().map(|step| (step.field.name().as_str(), &step.expr)).collect()
+    }
+
     fn added(&self) -> Vec<Field> {
         self.0.iter().filter(|step| step.is_output).map(|step| step.field.clone()).collect()
     }

@@ -11,7 +11,7 @@ use crate::plan::expression::{Item, SortKey};
 use crate::plan::frame::{Column, Frame, contains, substitute};
 use crate::plan::operator::SortWithin;
 use crate::plan::resolver::Resolver;
-use crate::spark::types::{Field, Type};
+use crate::spark::types::Field;
 
 #[derive(Default)]
 pub struct Block {
@@ -121,11 +121,6 @@ impl Resolver<'_> {
             Some(source) => (Column { field, ..source }, value.expr),
             None => (self.column(field), value.expr),
         }
-    }
-
-    /// A column for an intermediate value, which no name can refer to.
-    pub fn scratch(&self, purpose: &str) -> Column {
-        self.column(Field::new(purpose, Type::Null, true))
     }
 
     /// Takes each distinct part that passes `test` out of the block, innermost first.

@@ -92,7 +92,7 @@ impl Resolver<'_> {
         let fields = fields.ok_or_else(|| Error::invalid("Local rows need data or a schema."))?;
         self.job.local_rows.lock().extend((bytes > SMALL_INPUT).then(|| store.hand_over()));
         let schema = numbered(&fields);
-        self.stored_rows(fields, &[Replay { schema, batches: batches.into() }])
+        self.stored_rows("rows", fields, &[Replay { schema, batches: batches.into() }])
     }
 
     /// A frame of these values.
@@ -116,14 +116,23 @@ impl Resolver<'_> {
             let batches = batches.into_iter().map(batch).collect::<Result<_>>()?;
             Ok(Replay { schema: schema.clone(), batches })
         };
-        self.stored_rows(fields, &partitions.into_iter().map(replay).collect::<Result<Vec<_>>>()?)
+        self.stored_rows(
+            "rows",
+            fields,
+            &partitions.into_iter().map(replay).collect::<Result<Vec<_>>>()?,
+        )
     }
 
-    /// A frame of these partitions, whose columns are [`numbered`].
-    pub fn stored_rows(&self, fields: Vec<Field>, partitions: &[Replay]) -> Result<Frame> {
+    /// A frame of these partitions, whose columns are [`numbered`]. A plan calls it `name`.
+    pub fn stored_rows(
+        &self,
+        name: &str,
+        fields: Vec<Field>,
+        partitions: &[Replay],
+    ) -> Result<Frame> {
         let mut batches = partitions.iter().flat_map(|partition| &*partition.batches);
         self.expect_rows(batches.clone().map(Stored::rows).sum());
-        let schema = numbered(&fields);
+        let schema = partitions.first().map_or_else(|| numbered(&fields), |it| it.schema.clone());
         // A table in memory has statistics, by which the sides of a join are chosen.
         let table: Arc<dyn TableProvider> = if batches.all(|b| matches!(b, Stored::Memory(_))) {
             let loaded = partitions.iter().map(|p| p.batches.iter().map(Stored::load).collect());
@@ -132,7 +141,7 @@ impl Resolver<'_> {
             let partitions = partitions.iter().map(|replay| Arc::new(replay.clone()) as _);
             Arc::new(StreamingTable::try_new(schema, partitions.collect())?)
         };
-        self.scan("rows", fields, table)
+        self.scan(name, fields, table)
     }
 }
 

@@ -33,19 +33,20 @@ impl Resolver<'_> {
         self.expect_rows(rows.try_into().unwrap_or(usize::MAX));
         let fields = vec![Field::new("id", Type::Long, false)];
         let schema = arrow_schema(&fields);
+        let name = format!("range({start}, {}, {step})", message.end);
         if parts == 1 && rows <= KNOWN_ROWS {
             let table = MemTable::try_new(
                 schema.clone(),
                 vec![vec![batch(&schema, start, step, 0..rows)?]],
             )?;
-            return self.scan("range", fields, Arc::new(table));
+            return self.scan(&name, fields, Arc::new(table));
         }
         let part = |n| -> Arc<dyn PartitionStream> {
             let rows = rows * n / parts..rows * (n + 1) / parts;
             Arc::new(Part { schema: schema.clone(), start, step, rows })
         };
         let table = StreamingTable::try_new(schema.clone(), (0..parts).map(part).collect())?;
-        self.scan("range", fields, Arc::new(table))
+        self.scan(&name, fields, Arc::new(table))
     }
 }
 

@@ -173,7 +173,7 @@ impl Domain<'_> {
         // With no GROUP BY there is a result even for no rows. Each value of the domain gets a row
         // of padding, which the aggregates skip.
         if own.group_expr.is_empty() {
-            let (real, (domain, all)) = (self.resolver.scratch("real"), self.fresh()?);
+            let (real, (domain, all)) = (self.resolver.scratch("matched"), self.fresh()?);
             let marked = Frame::new(input, Vec::new()).extend([(real.clone(), lit(true))])?.plan;
             input = join_plans(domain, marked, JoinType::Left, all_same(exprs(&all), &keys))?;
             keys = all;

@@ -11,6 +11,7 @@ use super::errors;
 use super::tls::Negotiated;
 use super::wire::{RowBuffer, Wire};
 use crate::error::{Error, Result};
+use crate::meter::{self, Phase};
 use crate::postgres::gauge::{Counted, Gauge};
 use crate::postgres::options::Login;
 
@@ -81,6 +82,7 @@ impl Driver {
     pub async fn pace(&mut self) {
         self.row_buffer.put_back(&self.wire);
         if self.wire.state().outruns_server() {
+            let _waiting = meter::waiting(Phase::Postgres);
             tokio::time::sleep(PAUSE).await;
             self.waited += PAUSE;
         }
@@ -91,7 +93,7 @@ impl Driver {
         &mut self,
         work: impl Future<Output = Result<T, tokio_postgres::Error>>,
     ) -> Result<T> {
-        let mut work = pin!(work);
+        let (mut work, _waiting) = (pin!(work), meter::waiting(Phase::Postgres));
         self.wire.state().last_traffic = Instant::now();
         loop {
             let silent = self.wire.state().last_traffic.elapsed();

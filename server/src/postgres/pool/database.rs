@@ -8,6 +8,7 @@ use tokio::sync::Semaphore;
 
 use super::{Databases, PoolStatus, Slot, close};
 use crate::error::Result;
+use crate::meter::{self, Phase};
 use crate::postgres::connection::{Connection, Destination, Identity, Route, is_full};
 use crate::postgres::gauge::{Counted, Gauge};
 use crate::postgres::options::{Login, Target};
@@ -64,13 +65,13 @@ impl Database {
 
     /// Waits its turn.
     pub async fn slot(self: &Arc<Self>) -> Slot {
-        let _waiting = self.waiting.enter();
+        let _waiting = (self.waiting.enter(), meter::waiting(Phase::Connection));
         Slot::new(self, Arc::clone(&self.slots).acquire_owned().await.ok())
     }
 
     /// Waits its turn for all of them at once. `count` is at most the cap.
     pub async fn slots(self: &Arc<Self>, count: usize) -> Vec<Slot> {
-        let _waiting = self.waiting.enter();
+        let _waiting = (self.waiting.enter(), meter::waiting(Phase::Connection));
         let all = Arc::clone(&self.slots).acquire_many_owned(count as u32).await;
         let mut all = all.ok();
         (0..count).map(|_| Slot::new(self, all.as_mut().and_then(|all| all.split(1)))).collect()
@@ -131,6 +132,7 @@ impl Database {
         route: Option<&Route>,
         need: Need,
     ) -> Result<Connection> {
+        let _opening = meter::waiting(Phase::Connection);
         let deadline = Instant::now() + RETRY_LIMIT;
         let mut waiting = Vec::new();
         loop {

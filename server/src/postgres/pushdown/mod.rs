@@ -36,7 +36,7 @@ use self::reuse::Reuse;
 use self::statement::Statement;
 pub use self::table::{Table, sampled};
 use super::options::Partitioning;
-use super::scan::{Fallback, Hazard};
+use super::scan::{Fallback, Hazard, Unpushed};
 use super::sql::{FromItem, Select};
 use crate::error::Result;
 
@@ -53,29 +53,29 @@ pub fn push_down(plan: LogicalPlan, state: &SessionState) -> Result<LogicalPlan>
     if reads { rewrite(plan, None, state, &Reuse::default()) } else { Ok(plan) }
 }
 
-/// `kept` says why the nearest step above that could have been pushed was not.
+/// `kept` says why the steps above that could have been pushed were not.
 #[recursive::recursive]
 fn rewrite(
     plan: LogicalPlan,
-    kept: Option<&str>,
+    kept: Option<&Arc<Unpushed>>,
     state: &SessionState,
     reuse: &Reuse,
 ) -> Result<LogicalPlan> {
-    let note = kept.map(str::to_owned);
+    let unpushed = kept.cloned();
     if let LogicalPlan::TableScan(scan) = &plan {
         let Some(table) = Table::of(scan).filter(|_| kept.is_some()) else { return Ok(plan) };
-        let source = provider_as_source(Arc::new(Table { note, ..table }));
+        let source = provider_as_source(Arc::new(Table { unpushed, ..table }));
         return Ok(LogicalPlan::TableScan(TableScan { source, ..scan.clone() }));
     }
     let (plan, mut reason) = (order::projection_last(&plan).unwrap_or(plan), None);
     if let Some(step) = worthwhile(&plan) {
         match statement(&plan, state, reuse)? {
-            Ok(statement) => return Statement { note, ..statement }.into_plan(plan.schema()),
-            Err(why) => reason = Some(format!("{step} stays in the engine: {why}")),
+            Ok(statement) => return Statement { unpushed, ..statement }.into_plan(plan.schema()),
+            Err(why) => reason = Some(Arc::new(Unpushed { step, why, above: unpushed })),
         }
     }
     let below = |kept| move |plan| Ok(Transformed::yes(rewrite(plan, kept, state, reuse)?));
-    let plan = plan.map_children(below(reason.as_deref().or(kept)))?.data;
+    let plan = plan.map_children(below(reason.as_ref().or(kept)))?.data;
     Ok(plan.map_subqueries(below(None))?.data)
 }
 
@@ -192,6 +192,6 @@ fn statement(plan: &LogicalPlan, state: &SessionState, reuse: &Reuse) -> Result<
         source: part.source,
         select,
         rows,
-        note: None,
+        unpushed: None,
     }))
 }

@@ -19,7 +19,7 @@ use super::condition::filterable;
 use super::operand::Operand;
 use crate::error::Result;
 use crate::postgres::catalog::Column;
-use crate::postgres::scan::{AttemptExec, Fallback, Opened, Scan, ScanExec, Split};
+use crate::postgres::scan::{AttemptExec, Fallback, Opened, Scan, ScanExec, Split, Unpushed};
 use crate::postgres::sql::Select;
 
 pub struct Statement {
@@ -35,7 +35,7 @@ pub struct Statement {
     pub divisible: bool,
     /// Present if it may fail where Spark would not.
     pub fallback: Option<Arc<Fallback>>,
-    pub note: Option<String>,
+    pub unpushed: Option<Arc<Unpushed>>,
 }
 
 impl Statement {
@@ -71,7 +71,7 @@ impl Statement {
         let (source, select) = (Arc::clone(&self.source), self.select.clone());
         let filterable = filterable(self.columns.clone()).filter(|_| self.is_plain);
         let scan = Scan { source, columns, computes: true, filterable, schema, select, split };
-        Ok(ScanExec::new(scan, rows, self.note.clone()))
+        Ok(ScanExec::new(scan, rows, self.unpushed.clone()))
     }
 }
 

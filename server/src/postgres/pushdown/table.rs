@@ -18,7 +18,7 @@ use super::operand::Operand;
 use crate::error::{Error, Result};
 use crate::postgres::catalog::{Column, Index, Relation};
 use crate::postgres::options::ReadOptions;
-use crate::postgres::scan::{Opened, Scan, ScanExec, Split};
+use crate::postgres::scan::{Opened, Scan, ScanExec, Split, Unpushed};
 use crate::postgres::scope::Scope;
 use crate::postgres::sql::{FromItem, Op, Select, Sql};
 use crate::spark::types::{Field, arrow_schema};
@@ -28,8 +28,7 @@ pub struct Table {
     pub source: Arc<Opened>,
     /// The source's own statement, or a sample of it.
     pub rows: Select,
-    /// Why the step above the scan stays in the engine.
-    pub note: Option<String>,
+    pub unpushed: Option<Arc<Unpushed>>,
     pub schema: SchemaRef,
     /// `None` if the user left the split to us.
     pub requested: Option<Split>,
@@ -62,7 +61,7 @@ impl Table {
         let requested = Split::requested(&options.partitioning, &relation, scope.settings())?;
         let (rows, source) =
             (options.source.clone(), Arc::new(Opened { scope, options, relation }));
-        Ok(Self { source, rows, note: None, schema, requested })
+        Ok(Self { source, rows, unpushed: None, schema, requested })
     }
 
     /// The table that a scan reads, if it is one of PostgreSQL's.
@@ -117,13 +116,13 @@ impl Table {
         let operands = operands.map(|it| Operand::new(Sql::column(&it.name), it, utf8)).collect();
         let filterable = filterable(operands);
         let scan = Scan { source, columns, computes: false, filterable, schema, select, split };
-        Ok(ScanExec::new(scan, rows, self.note.clone()))
+        Ok(ScanExec::new(scan, rows, self.unpushed.clone()))
     }
 }
 
 impl fmt::Debug for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.source.options.source.from.fmt(f)
+        write!(f, "{}", self.rows)
     }
 }
 

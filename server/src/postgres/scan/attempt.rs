@@ -21,6 +21,7 @@ use futures::future::{BoxFuture, Shared};
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 
 use crate::error::Error;
+use crate::meter;
 use crate::postgres::connection::is_past_limit;
 use crate::postgres::scope::Scope;
 use crate::postgres::spool::{Batches, spool};
@@ -86,7 +87,11 @@ impl AttemptExec {
         Self { statement, fallback }
     }
 
-    fn scan(&self) -> &Arc<dyn ExecutionPlan> {
+    pub(super) fn hazard(&self) -> &Hazard {
+        &self.fallback.hazard
+    }
+
+    pub(super) fn scan(&self) -> &Arc<dyn ExecutionPlan> {
         self.statement.children().pop().unwrap_or(&self.statement)
     }
 }
@@ -99,12 +104,7 @@ impl fmt::Debug for AttemptExec {
 
 impl DisplayAs for AttemptExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.scan().fmt_as(format, f)?;
-        let cause = match self.fallback.hazard {
-            Hazard::Value(_) => "fails on a value",
-            Hazard::Space | Hazard::Time => "reaches a limit",
-        };
-        write!(f, "\n      -- if PostgreSQL {cause}, the engine takes over")
+        self.scan().fmt_as(format, f)
     }
 }
 
@@ -153,6 +153,7 @@ impl ExecutionPlan for AttemptExec {
             };
             let _snapshot = scope.keep_snapshot();
             tracing::debug!(%error, "the engine takes over a statement");
+            meter::event("PostgreSQL gave up on this statement, and the engine took over.");
             let plan = state.query_planner().create_physical_plan(plan, state).await?;
             Ok(execute_stream(plan, context)?.map(relabel).boxed())
         };

@@ -1,4 +1,4 @@
-//! The scan as a DataFusion execution plan, and what `explain()` shows of it.
+//! The scan as a DataFusion execution plan.
 
 use std::fmt;
 use std::sync::{Arc, OnceLock};
@@ -26,16 +26,14 @@ use parking_lot::Mutex;
 use super::keys;
 use super::queue::Receiver;
 use super::reader::{Readers, Scan};
+use super::summary::Unpushed;
 use crate::error::Error;
 use crate::postgres::scope::Deferred;
-
-/// Of more statements than this, `explain()` shows the first ones and the last.
-const SHOWN_STATEMENTS: usize = 8;
 
 pub struct ScanExec {
     pub(super) scan: Arc<Scan>,
     pub estimated_rows: Option<usize>,
-    note: Option<String>,
+    pub(super) unpushed: Option<Arc<Unpushed>>,
     /// Filters that joins above fill in as they run.
     pub(super) keys: Vec<Arc<dyn PhysicalExpr>>,
     properties: Arc<PlanProperties>,
@@ -99,7 +97,7 @@ impl Deferred for Run {
 }
 
 impl ScanExec {
-    pub fn new(scan: Scan, estimated_rows: Option<usize>, note: Option<String>) -> Self {
+    pub fn new(scan: Scan, estimated_rows: Option<usize>, unpushed: Option<Arc<Unpushed>>) -> Self {
         let properties = PlanProperties::new(
             EquivalenceProperties::new(Arc::clone(&scan.schema)),
             Partitioning::UnknownPartitioning(scan.split.partitions()),
@@ -109,7 +107,7 @@ impl ScanExec {
         let properties = Arc::new(properties.with_scheduling_type(SchedulingType::Cooperative));
         let scan = Arc::new(scan);
         let (run, keys) = (Mutex::new(Run::new(&scan, &[])), Vec::new());
-        Self { scan, estimated_rows, note, keys, properties, run }
+        Self { scan, estimated_rows, unpushed, keys, properties, run }
     }
 
     /// Whether none of its partitions has begun to read.
@@ -149,20 +147,7 @@ impl fmt::Debug for ScanExec {
 
 impl DisplayAs for ScanExec {
     fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Scan { source, split, .. } = &*self.scan;
-        write!(f, "{}: {}, split: {split}", self.name(), source.options.login.address)?;
-        let last = split.pieces().saturating_sub(1);
-        for piece in 0..last.min(SHOWN_STATEMENTS - 1) {
-            write!(f, "\n      {}", self.scan.statement(piece))?;
-        }
-        if last >= SHOWN_STATEMENTS {
-            write!(f, "\n      ... {} more", last + 1 - SHOWN_STATEMENTS)?;
-        }
-        write!(f, "\n      {}", self.scan.statement(last))?;
-        if !self.keys.is_empty() {
-            f.write_str("\n      -- narrowed at run time by what the steps above have seen")?;
-        }
-        self.note.iter().try_for_each(|note| write!(f, "\n      -- {note}"))
+        write!(f, "{}: {}", self.name(), self.scan.split)
     }
 }
 
@@ -205,7 +190,7 @@ impl ExecutionPlan for ScanExec {
         Ok(outcome.with_updated_node(Arc::new(Self {
             scan: Arc::clone(&self.scan),
             estimated_rows: self.estimated_rows,
-            note: self.note.clone(),
+            unpushed: self.unpushed.clone(),
             properties: Arc::clone(&self.properties),
             run: Mutex::new(Run::new(&self.scan, &keys)),
             keys,

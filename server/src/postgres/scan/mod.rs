@@ -10,6 +10,7 @@ mod reader;
 mod relay;
 mod remote;
 mod split;
+mod summary;
 
 use std::sync::Arc;
 
@@ -20,6 +21,7 @@ pub use self::reader::Scan;
 pub use self::relay::relay;
 pub use self::remote::{RemoteScan, reserve_for_workers};
 pub use self::split::Split;
+pub use self::summary::{Summary, Unpushed};
 use super::catalog::{self, Relation};
 use super::options::ReadOptions;
 use super::scope::Scope;

@@ -13,6 +13,8 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use crate::error::{Class, Error, Result};
+use crate::memory::size_of_rows;
+use crate::meter;
 use crate::postgres::scope::Flow;
 
 type Spill = Arc<Mutex<File>>;
@@ -45,6 +47,7 @@ impl Sender {
         let entry = match room {
             Some(room) => Entry::Memory(batch, room),
             None => {
+                meter::spilled(size_of_rows(&batch));
                 let spill = self.spill.take();
                 let (spill, offset) = on_disk(move || write(spill, &batch)).await?;
                 Entry::File(Arc::clone(self.spill.insert(spill)), offset)

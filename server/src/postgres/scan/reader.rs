@@ -14,6 +14,7 @@ use super::keys::Filterable;
 use super::queue::{self, Receiver, Sender};
 use super::split::Split;
 use crate::error::{Class, Error, Result, redact};
+use crate::meter;
 use crate::postgres::catalog::Column;
 use crate::postgres::codec::{Encoding, RowDecoder};
 use crate::postgres::connection::{Connection, Described, is_past_limit};
@@ -133,7 +134,7 @@ impl Readers {
         let (readers, abandoned) = (Arc::clone(self), output.abandoned());
         let reading = self.scan.source.scope.flow().reading.enter();
         let finished = self.scan.source.scope.reading_finished();
-        tokio::spawn(async move {
+        tokio::spawn(meter::inherit(async move {
             let scan = &*readers.scan;
             let decoder = match scan.columns.is_empty() {
                 true => RowDecoder::new([("count", &Encoding::Int8)]),
@@ -150,7 +151,7 @@ impl Readers {
             };
             reader.output.end(outcome);
             drop(reading);
-        });
+        }));
         receiver
     }
 

@@ -15,6 +15,7 @@ use super::snapshot::Snapshots;
 use super::stall::{self, Flow};
 use super::{Role, Scope};
 use crate::error::{Error, Result};
+use crate::meter::{self, Phase};
 use crate::postgres::connection::Connection;
 use crate::postgres::options::{Login, ReadOptions};
 use crate::postgres::pool::{Database, Need, Pooled};
@@ -116,7 +117,7 @@ impl Scope {
         need: Need,
     ) -> Result<Option<Lease>> {
         let connections = self.connections_to(&self.database(&options.login).await?).await;
-        let _waiting = self.flow().waiting.enter();
+        let _waiting = (self.flow().waiting.enter(), meter::waiting(Phase::Connection));
         let request = self.request(&connections.database, &options.login, options.query_timeout);
         connections.lease(&request, need).await
     }
