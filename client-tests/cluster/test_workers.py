@@ -96,6 +96,14 @@ def test_both_workers_scan_join_and_aggregate(start, pg, options):
     assert min(cluster.work("bytes")) > ROWS
 
 
+def test_workers_read_the_pages_beneath_a_view(start, pg):
+    pg.execute("CREATE VIEW v AS SELECT id, price FROM t WHERE id % 2 = 0")
+    cluster = start()
+    total = cluster.read("v").agg(F.sum("price")).first()[0]
+    assert (total,) == pg.execute("SELECT sum(price) FROM v").fetchone()
+    cluster.assert_all_worked()
+
+
 def test_one_worker_is_enough_and_a_name_is_looked_up(start_server, connect, jdbc):
     worker = connect.stack.enter_context(Worker())
     server = start_server("--workers", worker.address.replace("127.0.0.1", "localhost"))

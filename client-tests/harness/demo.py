@@ -27,7 +27,7 @@ def read_orders(spark: SparkSession, postgres: Postgres, script: str) -> None:
     logged_before = len(postgres.log())
     exec(script, {"spark": spark})
     print("PostgreSQL's log shows the SQL that ran, one statement for each partition:\n")
-    for statement in sorted(re.findall(r"COPY \(.*", postgres.log()[logged_before:])):
+    for statement in sorted(re.findall(r"execute <unnamed>: (.*)", postgres.log()[logged_before:])):
         print(f"{statement}\n")
 
 

@@ -33,6 +33,6 @@ def test_demo_shows_rows_and_sql_then_serves_until_stopped():
             demo.send_signal(signal.SIGINT)
         assert demo.wait() == 0
     assert re.search(rf"^0 +{first[0]} +{first[1]} ", output, re.M)
-    assert len(re.findall(r"^COPY .*'paid'", output, re.M)) == 4
+    assert len(re.findall(r"^SELECT .*'paid'", output, re.M)) == 4
     with pytest.raises(psycopg.OperationalError):
         psycopg.connect(url[0])

@@ -23,6 +23,10 @@ from benchmark.shapes import STREAM_ROW_BYTES
 from benchmark.workloads import STREAM_BYTES_PER_SECOND, Workload
 
 Step = Callable[[], object]
+# The types that sparkgres takes as text.
+CHEAPER_AS_TEXT = {
+    psycopg.postgres.types[name].oid for name in ("text", "varchar", "bpchar", "numeric", "jsonb")
+}
 
 
 def jdbc_login(login: dict[str, str]) -> dict[str, str]:
@@ -148,21 +152,22 @@ def adbc(job: Job, workload: Workload) -> list[Step]:
 
 
 def postgres(job: Job, workload: Workload) -> list[Step]:
-    """The floor: binary COPY that nobody decodes or encodes, or else the query itself."""
+    """The floor: rows that nobody decodes or encodes, or else the query itself."""
     connection = psycopg.connect(job.url, autocommit=True)
     if workload.action == "collect":
         return counting(job, lambda query: connection.execute(query, prepare=False).fetchall())
 
     [(size,)] = connection.execute("SELECT pg_relation_size(%s) / 8192", [workload.table])
     cuts = [size * index // job.parallelism for index in range(job.parallelism + 1)]
-    exports = [
-        f"COPY (SELECT * FROM {workload.table} WHERE ctid >= '({first},0)' AND ctid < '({end},0)')"
-        " TO STDOUT (FORMAT binary)"
+    selects = [
+        f"SELECT * FROM {workload.table} WHERE ctid >= '({first},0)' AND ctid < '({end},0)'"
         for first, end in zip(cuts, cuts[1:], strict=False)
     ]
     pool = ThreadPoolExecutor(job.parallelism)
     if workload.action == "arrow":
-        return [lambda: sum(pool.map(partial(discard_copy, job.url), exports))]
+        columns = connection.execute(f"TABLE {workload.table} LIMIT 0").description or []
+        formats = [int(column.type_code not in CHEAPER_AS_TEXT) for column in columns]
+        return [lambda: sum(pool.map(partial(discard_rows, job.url, formats), selects))]
 
     def export(statement: str) -> bytes:
         with connection.cursor().copy(statement) as copy:
@@ -175,12 +180,19 @@ def postgres(job: Job, workload: Workload) -> list[Step]:
         ):
             copy.write(part)
 
-    parts = [export(statement) for statement in exports]
+    parts = [export(f"COPY ({select}) TO STDOUT (FORMAT binary)") for select in selects]
     return [lambda: list(pool.map(load, parts))]
 
 
-def discard_copy(url: str, statement: str) -> int:
-    """Runs a COPY on the bare socket, since a driver's work for each row would raise the floor."""
+def discard_rows(url: str, formats: list[int], select: str) -> int:
+    """Runs a query on the bare socket, since a driver's work for each row would raise the floor."""
+    messages = {
+        b"P": b"\0" + select.encode() + bytes(3),
+        b"B": bytes(6) + struct.pack(f"!{len(formats) + 1}h", len(formats), *formats),
+        b"E": bytes(5),
+        b"S": b"",
+    }
+    request = b"".join(tag + struct.pack("!i", len(it) + 4) + it for tag, it in messages.items())
     ready_for_query = b"Z\0\0\0\5I"
     buffer, tail = bytearray(1 << 20), b""
     with (
@@ -188,16 +200,16 @@ def discard_copy(url: str, statement: str) -> int:
         socket.socket(fileno=socket.dup(owner.fileno())) as wire,
     ):
         wire.setblocking(True)
-        wire.sendall(b"Q" + struct.pack("!i", len(statement) + 5) + statement.encode() + b"\0")
+        wire.sendall(request)
         while not tail.endswith(ready_for_query):
             if not (size := wire.recv_into(buffer)):
-                raise ConnectionError("PostgreSQL closed the connection during COPY.")
+                raise ConnectionError("PostgreSQL closed the connection during the scan.")
             tail = (tail + buffer[max(0, size - 256) : size])[-256:]
             # Waking for each of PostgreSQL's 8 KiB pieces would cost it more than they do.
             if size < len(buffer) // 16:
                 time.sleep(0.001)
-    if not (tag := re.search(rb"COPY (\d+)\0Z", tail)):
-        raise RuntimeError(f"COPY failed: {tail!r}")
+    if not (tag := re.search(rb"SELECT (\d+)\0Z", tail)):
+        raise RuntimeError(f"The scan failed: {tail!r}")
     return int(tag[1])
 
 

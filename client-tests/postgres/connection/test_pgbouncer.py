@@ -7,7 +7,7 @@ import psycopg
 import pytest
 from pyspark.errors import PySparkException
 
-from harness.observe import backends, eventually
+from harness.observe import backends, eventually, explained
 from harness.pgbouncer import pgbouncer
 
 ROWS = 50_000
@@ -49,6 +49,13 @@ def test_queries_that_want_more_backends_than_there_are_all_finish(read, on_ever
     with ThreadPoolExecutor(4) as pool:
         assert all(found == list(range(1, ROWS + 1)) for found in pool.map(ids, [{}, BY_ID] * 2))
     assert on_every_backend("SELECT count(*) FROM pg_prepared_statements") == {(0,)}
+
+
+def test_a_view_is_read_by_pages(read, pg):
+    pg.execute("CREATE VIEW v AS SELECT id, id * 0.5 AS half, mood FROM t WHERE id > 10")
+    frame = read(dbtable="v")
+    assert "page ranges" in explained(frame)
+    assert sorted(frame.collect()) == pg.execute("SELECT * FROM v ORDER BY id").fetchall()
 
 
 def test_custom_types_errors_and_settings_last_from_query_to_query(read, pg):

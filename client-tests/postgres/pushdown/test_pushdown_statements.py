@@ -148,7 +148,7 @@ def test_groups_that_are_needed_twice_are_computed_once(start_server, connect, p
     else:
         with pytest.raises(ArithmeticException, match="ARITHMETIC_OVERFLOW"):
             best.collect()
-    assert len(re.findall("COPY .*GROUP BY", server.log())) == 1
+    assert len(re.findall("reading.*SELECT .*GROUP BY", server.log())) == 1
 
 
 def test_parallel_workers_do_not_each_compute_a_joined_grouping(spark, pg, read):

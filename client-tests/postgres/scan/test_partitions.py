@@ -39,9 +39,9 @@ def test_a_large_table_is_split_by_pages(pg, read, definition):
 
 def test_what_pages_would_not_speed_up_is_one_statement(pg, read):
     pg.execute(f"CREATE TABLE t AS {FILL}; CREATE INDEX ON t (id); ANALYZE t")
-    pg.execute("CREATE VIEW v AS TABLE t; CREATE TABLE small AS TABLE t LIMIT 100")
+    pg.execute("CREATE TABLE small AS TABLE t LIMIT 100")
     table = read(dbtable="t")
-    whole = [read(dbtable="v"), read(dbtable="small"), read(dbtable="t", numPartitions=1)]
+    whole = [read(dbtable="small"), read(dbtable="t", numPartitions=1)]
     for frame in [table.filter("id = 7"), table.limit(5), *whole]:
         assert "one statement" in explained(frame)
 

@@ -65,13 +65,13 @@ def test_a_statement_that_is_cut_short_leaves_the_snapshot_usable(start_server, 
 
 def test_ddl_that_waits_for_the_read_does_not_hang_it(read, pg, other):
     # The first connection has locked the table, and the DDL is queued, before the second is ready.
-    busy = "SELECT FROM pg_stat_activity WHERE datname = current_database() AND query ~ '^(COPY|ALTER)'"
+    busy = "SELECT FROM pg_stat_activity WHERE datname = current_database() AND query ~ '^(SELECT .id|ALTER)'"
     init = f"SELECT pg_sleep(0.5); SELECT pg_sleep(1) WHERE EXISTS ({busy})"
     table = "(SELECT id, pg_sleep(CASE id WHEN 1 THEN 1 ELSE 0 END)::text FROM t) s"
     frame = read(dbtable=table, sessionInitStatement=init, **{**BY_ID, "numPartitions": 2})
     with ThreadPoolExecutor() as pool:
         rows = pool.submit(lambda: frame.toArrow().num_rows)
-        eventually(lambda: backends(pg, "starts_with(query, 'COPY')"))
+        eventually(lambda: backends(pg, "query ~ '^SELECT .id'"))
         other.execute("ALTER TABLE t ADD COLUMN more int")
         assert rows.result() == ROWS
 

@@ -2,7 +2,7 @@
 //!
 //! [`open`] parses the `options`, asks the `catalog` for the columns and returns a table for
 //! DataFusion. `pushdown` renders its filters, and then whole parts of a plan, into `sql`. A `scan`
-//! borrows connections from the query's [`Scope`], and decodes binary COPY with the `codec`.
+//! borrows connections from the query's [`Scope`], and decodes its rows with the `codec`.
 
 mod catalog;
 mod codec;

@@ -5,15 +5,39 @@ use std::sync::Arc;
 use itertools::Itertools;
 use serde::Deserialize;
 
+use super::base_table::{BaseTable, base_table};
 use super::cell;
 use crate::error::Result;
 use crate::postgres::connection::{Connection, Row, is_refusal};
-use crate::postgres::sql::{Literal, Op, Select, Sql};
+use crate::postgres::sql::{Literal, Op, Select, SingleTable, Sql};
 
 /// Range scans by `ctid` came with this version. Before it, each range would read the whole table.
 const FIRST_WITH_PAGE_RANGES: u32 = 14;
 /// A plan this cheap is over before a second connection could help.
 const LEAST_COST: f64 = 500.0;
+/// The steps of a plan that take each row by itself.
+const ROW_BY_ROW: [&str; 12] = [
+    "Seq Scan",
+    "Index Scan",
+    "Index Only Scan",
+    "Bitmap Heap Scan",
+    "Bitmap Index Scan",
+    "BitmapAnd",
+    "BitmapOr",
+    "Subquery Scan",
+    "Append",
+    "Gather",
+    "Result",
+    "ProjectSet",
+];
+
+/// A source that may be read by pages.
+pub enum Divisible {
+    /// With its name.
+    Table(String),
+    /// A view or a query.
+    Query(SingleTable),
+}
 
 #[derive(Debug, Default)]
 pub struct Estimate {
@@ -30,6 +54,8 @@ pub struct Heap {
     pub longest: u64,
     /// The table's name, if it has partitions or children.
     pub parent: Option<Arc<str>>,
+    /// Present if the source is a view or query over the table.
+    pub base: Option<Arc<BaseTable>>,
 }
 
 #[derive(Deserialize)]
@@ -77,6 +103,11 @@ impl Plan {
         std::iter::from_fn(move || pending.pop().inspect(|node| pending.extend(&node.children)))
     }
 
+    fn is_row_by_row(&self) -> bool {
+        let is_subquery = |it: &Self| matches!(it.role.as_deref(), Some("InitPlan" | "SubPlan"));
+        self.nodes().all(|it| ROW_BY_ROW.contains(&it.node.as_str()) && !is_subquery(it))
+    }
+
     fn is_divided(&self) -> bool {
         self.is_parallel || self.children.iter().any(Self::is_divided)
     }
@@ -114,18 +145,18 @@ pub(super) async fn explain(connection: &mut Connection, select: &Select) -> Res
     Ok(explain_all(connection, &[select]).await?.and_then(|mut plans| plans.pop()))
 }
 
-/// `divisible` names the relation that the statement reads row by row, if it may be split.
+/// `divisible` is the source that the statement reads row by row, if it may be split.
 pub async fn estimate(
     connection: &mut Connection,
     select: &Select,
-    divisible: Option<String>,
+    divisible: Option<Divisible>,
 ) -> Result<Estimate> {
     let Some(plan) = explain(connection, select).await? else { return Ok(Estimate::default()) };
     let splits = connection.server().major_version >= FIRST_WITH_PAGE_RANGES
         && plan.cost >= LEAST_COST
         && plan.sequential_excess() > 0.0;
     let heap = match divisible {
-        Some(name) if splits => heap(connection, select, name, &plan).await?,
+        Some(source) if splits => heap(connection, select, source, &plan).await?,
         _ => None,
     };
     Ok(Estimate { rows: Some(plan.rows as usize), heap })
@@ -136,14 +167,22 @@ pub async fn estimate(
 async fn heap(
     connection: &mut Connection,
     select: &Select,
-    name: String,
+    source: Divisible,
     plan: &Plan,
 ) -> Result<Option<Heap>> {
+    let (name, base) = match source {
+        Divisible::Table(name) => (name, None),
+        Divisible::Query(_) if !plan.is_row_by_row() => return Ok(None),
+        Divisible::Query(query) => match base_table(connection, query).await? {
+            Some(base) => (base.query.relation(), Some(Arc::new(base))),
+            None => return Ok(None),
+        },
+    };
     let table = format!("pg_catalog.to_regclass({})::oid", Literal::text(&*name));
     let read =
         plan.nodes().filter_map(|node| node.relation.as_deref()).map(Literal::text).join(", ");
-    let mut range = select.clone();
-    range.filters.extend([(Op::GtEq, 1), (Op::Lt, 2)].map(|(op, page)| page_bound(op, page)));
+    let bounds = [(Op::GtEq, 1), (Op::Lt, 2)].map(|(op, page)| page_bound(op, page));
+    let range = restricted(select, base.as_deref(), bounds.into());
     let sql = format!(
         "EXPLAIN (FORMAT JSON) {range}; \
          WITH RECURSIVE member(id) AS (SELECT {table} UNION \
@@ -161,7 +200,18 @@ async fn heap(
     // With any other plan, each range would read the whole table.
     let ranged = parse(ranged).filter(|plan| plan.nodes().any(|it| it.node == "Tid Range Scan"));
     let parent = (cell(sizes, 2) != Some(1)).then(|| name.into());
-    Ok(ranged.and_then(|_| Some(Heap { total: cell(sizes, 0)?, longest: cell(sizes, 1)?, parent })))
+    Ok(ranged.and_then(|_| {
+        Some(Heap { total: cell(sizes, 0)?, longest: cell(sizes, 1)?, parent, base })
+    }))
+}
+
+/// The statement with more conditions, which are on the `base` table if there is one.
+pub fn restricted(select: &Select, base: Option<&BaseTable>, conditions: Vec<Sql>) -> Select {
+    base.and_then(|base| base.query.restrict(select, &conditions)).unwrap_or_else(|| {
+        let mut select = select.clone();
+        select.filters.extend(conditions);
+        select
+    })
 }
 
 /// Compares a row's place with the start of a page.
@@ -171,7 +221,7 @@ pub fn page_bound(op: Op, page: u64) -> Sql {
 
 /// No rows if PostgreSQL turns `ctid` down, as for a table that is granted column by column, or
 /// that an extension keeps in a form of its own.
-async fn unless_refused(connection: &mut Connection, sql: &str) -> Result<Vec<Row>> {
+pub(super) async fn unless_refused(connection: &mut Connection, sql: &str) -> Result<Vec<Row>> {
     let nested = connection.in_transaction();
     let savepoint = if nested { "SAVEPOINT sizing; " } else { "" };
     match connection.query(&format!("{savepoint}{sql}")).await {

@@ -1,5 +1,6 @@
 //! What PostgreSQL says of a source: its columns, their types, and how much there is to read.
 
+mod base_table;
 mod column;
 mod estimate;
 mod grouping;
@@ -11,8 +12,9 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 
+pub use self::base_table::BaseTable;
 pub use self::column::{Collation, Column, Index};
-pub use self::estimate::{Heap, Plan, estimate, explain_all, page_bound};
+pub use self::estimate::{Divisible, Heap, Plan, estimate, explain_all, page_bound, restricted};
 pub use self::types::Kind;
 use self::types::PgType;
 use super::connection::{Connection, Described, Row, Server};

@@ -1,10 +1,11 @@
-//! Binary COPY rows to Arrow, and in `encode` the way back. It does no I/O.
+//! PostgreSQL's rows to Arrow, and in `encode` the way back. It does no I/O.
 //!
 //! Rows are decoded a column at a time: each row is a cursor, and a column's decoder takes one
 //! field from every cursor in a loop that holds only that type's code.
 
 mod array;
 mod bytes;
+mod decimal_text;
 pub mod encode;
 mod field;
 mod fixed;
@@ -27,7 +28,14 @@ const TRAILER: &[u8] = b"\xff\xff";
 /// The rows decoded together, few enough that they stay in the CPU's cache from column to column.
 const STRIDE: usize = 256;
 
-/// The binary format of a column.
+/// How a column of a result is sent, with its number in the protocol.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum WireFormat {
+    Text = 0,
+    Binary = 1,
+}
+
+/// The form of a column's values in PostgreSQL.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Encoding {
     Bool,
@@ -80,7 +88,23 @@ impl Encoding {
         }
     }
 
-    fn decoder(&self) -> Box<dyn Decoder> {
+    /// A decoder for a whole column, in the format that costs a backend least. For each value in
+    /// binary it sets up a buffer, which takes longer than printing a string or a `numeric`.
+    fn column_decoder(&self) -> (WireFormat, Box<dyn Decoder>) {
+        use arrow::datatypes::{Decimal128Type, Utf8Type};
+        match *self {
+            Self::Text | Self::Jsonb => {
+                (WireFormat::Text, bytes::decoder::<Utf8Type>(bytes::verbatim))
+            }
+            Self::Numeric(decimal) => {
+                let parse = move |text: &[u8]| decimal_text::parse(text, decimal);
+                (WireFormat::Text, fixed::decoder::<Decimal128Type>(self.ty().arrow(), parse))
+            }
+            _ => (WireFormat::Binary, self.binary_decoder()),
+        }
+    }
+
+    fn binary_decoder(&self) -> Box<dyn Decoder> {
         use arrow::datatypes::*;
         let ty = self.ty().arrow();
         match self {
@@ -105,7 +129,7 @@ impl Encoding {
             Self::Uuid => bytes::decoder::<Utf8Type>(bytes::uuid),
             Self::Bytea => bytes::decoder::<BinaryType>(bytes::verbatim),
             Self::Void => fixed::voids(),
-            Self::Array(element, depth) => array::decoder(element.decoder(), *depth),
+            Self::Array(element, depth) => array::decoder(element.binary_decoder(), *depth),
         }
     }
 }
@@ -113,25 +137,29 @@ impl Encoding {
 struct Column {
     name: String,
     ty: Type,
+    format: WireFormat,
     decoder: Box<dyn Decoder>,
 }
 
-/// Gathers the rows of one or more COPY statements into columns.
+/// Gathers the rows of one or more statements into columns.
 pub struct RowDecoder {
     columns: Vec<Column>,
     rows: usize,
     bytes: usize,
-    at_header: bool,
 }
 
 impl RowDecoder {
     pub fn new<'a>(columns: impl IntoIterator<Item = (&'a str, &'a Encoding)>) -> Self {
-        let columns = columns.into_iter().map(|(name, encoding)| Column {
-            name: name.to_owned(),
-            ty: encoding.ty(),
-            decoder: encoding.decoder(),
+        let columns = columns.into_iter().map(|(name, encoding)| {
+            let (format, decoder) = encoding.column_decoder();
+            Column { name: name.to_owned(), ty: encoding.ty(), format, decoder }
         });
-        Self { columns: columns.collect_vec(), rows: 0, bytes: 0, at_header: true }
+        Self { columns: columns.collect_vec(), rows: 0, bytes: 0 }
+    }
+
+    /// What the columns must be asked for in.
+    pub fn formats(&self) -> Vec<WireFormat> {
+        self.columns.iter().map(|column| column.format).collect()
     }
 
     /// The rows gathered since the last [`finish`](Self::finish).
@@ -144,24 +172,15 @@ impl RowDecoder {
         self.bytes
     }
 
-    /// Takes the payloads of CopyData messages, each of which holds one row.
+    /// Takes the payloads of DataRow messages.
     pub fn decode<'a>(&mut self, mut messages: impl Iterator<Item = &'a [u8]>) -> Result<()> {
         let width = u16::try_from(self.columns.len()).map_err(|_| garbled())?.to_be_bytes();
         let mut rows = Vec::with_capacity(STRIDE);
         loop {
             rows.clear();
-            for mut message in messages.by_ref() {
-                if self.at_header {
-                    message = message.strip_prefix(SIGNATURE).ok_or_else(garbled)?;
-                }
-                self.at_header = message == TRAILER;
-                if !self.at_header {
-                    self.bytes += message.len();
-                    rows.push(message.strip_prefix(&width).ok_or_else(garbled)?);
-                }
-                if rows.len() == STRIDE {
-                    break;
-                }
+            for message in messages.by_ref().take(STRIDE) {
+                self.bytes += message.len();
+                rows.push(message.strip_prefix(&width).ok_or_else(garbled)?);
             }
             for column in &mut self.columns {
                 column.decoder.decode(&mut rows).map_err(|fault| column.explain(fault))?;
@@ -184,7 +203,7 @@ impl RowDecoder {
 }
 
 fn garbled() -> Error {
-    Error::plain(Class::Spark, "PostgreSQL sent COPY data that is not valid.")
+    Error::plain(Class::Spark, "PostgreSQL sent a row that is not valid.")
 }
 
 impl Column {

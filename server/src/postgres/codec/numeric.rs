@@ -10,7 +10,7 @@ const NAN: u16 = 0xC000;
 const INFINITY: u16 = 0xD000;
 const NEGATIVE_INFINITY: u16 = 0xF000;
 
-static POWERS: [u128; 39] = {
+pub(super) static POWERS: [u128; 39] = {
     let (mut powers, mut exponent) = ([1; 39], 1);
     while exponent < powers.len() {
         powers[exponent] = powers[exponent - 1] * 10;

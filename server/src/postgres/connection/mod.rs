@@ -7,12 +7,14 @@ mod certificate;
 mod copy;
 mod driver;
 mod errors;
+mod formats;
 mod gssapi;
 mod hosts;
 mod kerberos;
 mod limits;
 mod permitted;
 mod private_key;
+mod select;
 mod session;
 mod socket;
 mod startup;
@@ -21,22 +23,25 @@ mod unnamed;
 mod verifier;
 mod wire;
 
+use std::pin::Pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use fallible_iterator::FallibleIterator;
 use futures::future::{BoxFuture, OptionFuture};
 use postgres_protocol::message::backend::Message;
 use serde::{Deserialize, Serialize};
-use tokio_postgres::{Client, SimpleQueryMessage};
+use tokio_postgres::{Client, CopyInSink, SimpleQueryMessage};
 
-use self::copy::Transfer;
 use self::driver::Driver;
 pub use self::driver::Watch;
 pub use self::errors::{is_full, is_past_limit, is_refusal, no_progress};
 pub use self::hosts::{Destination, Identity, Route};
 use self::limits::Limits;
 pub use self::permitted::permit_only;
+pub use self::select::Pipeline;
+use self::select::Selection;
 pub use self::session::Purpose;
 use self::session::Session;
 use self::tls::Negotiated;
@@ -75,7 +80,7 @@ pub struct Server {
 pub struct Connection {
     client: Client,
     driver: Driver,
-    copy: Option<Transfer>,
+    transfer: Option<Transfer>,
     login: Arc<Login>,
     route: Route,
     server: Server,
@@ -86,6 +91,12 @@ pub struct Connection {
     /// Whether a statement may still be running.
     busy: bool,
     unchecked: Option<Unchecked>,
+}
+
+/// The rows that are on their way. Dropping it abandons them.
+enum Transfer {
+    Select(Selection),
+    Copy(Pin<Box<CopyInSink<Bytes>>>),
 }
 
 /// Marks a connection that came from the pool unchecked.
@@ -256,7 +267,7 @@ impl Connection {
 
     /// Waits for the backend to leave, so that its successor never stands beside it.
     pub async fn close(self) {
-        drop((self.copy, self.client));
+        drop((self.transfer, self.client));
         let _ = tokio::time::timeout(REPLY_TIMEOUT, self.driver.finish()).await;
     }
 
@@ -264,7 +275,7 @@ impl Connection {
         if statements.iter().any(|sql| sql.contains('\0')) {
             return Err(Error::invalid("A NUL character cannot be sent to PostgreSQL."));
         }
-        (self.copy, self.busy, self.unchecked) = (None, true, None);
+        (self.transfer, self.busy, self.unchecked) = (None, true, None);
         self.driver.start_request();
         Ok(())
     }
@@ -277,9 +288,9 @@ impl Connection {
         outcome
     }
 
-    /// Waits until the server has answered all that was sent. A COPY in progress is abandoned.
+    /// Waits until the server has answered all that was sent. A transfer in progress is abandoned.
     async fn settle(&mut self) -> Result<()> {
-        self.copy = None;
+        self.transfer = None;
         self.driver.row_buffer.put_back(&self.driver.wire);
         self.driver.wire.state().keeps_rows = false;
         self.driver.run(self.client.check_connection()).await?;

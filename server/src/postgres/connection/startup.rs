@@ -97,7 +97,7 @@ impl Connection {
         let mut connection = Self {
             client,
             driver: Driver::new(io, wire, login),
-            copy: None,
+            transfer: None,
             login: Arc::clone(login),
             route: Route { host: host.clone(), peer, identity: Default::default() },
             server,

@@ -1,8 +1,8 @@
 //! The socket under tokio-postgres: a large read buffer, cut into the protocol's frames.
 //!
-//! Frames pass through unchanged, with two exceptions. COPY rows stay in the buffer, to be read by
-//! the decoder many at a time, and tokio-postgres sees a statement with no result, which it sends
-//! in one round trip. And a prepared statement's description is kept back, because tokio-postgres
+//! Frames pass through unchanged, with two exceptions. The rows of a `select` stay in the buffer, to
+//! be read by the decoder many at a time, and tokio-postgres sees a statement with no result.
+//! And a prepared statement's description is kept back, because tokio-postgres
 //! would look its types up with statements that it keeps prepared for good, which neither a pooler
 //! nor a reset preserves. Behind a pooler, statements are sent `unnamed`.
 
@@ -18,7 +18,9 @@ use postgres_protocol::message::backend as tag;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_util::io::{poll_read_buf, poll_write_buf};
 
+use super::formats::with_formats;
 use super::unnamed::unname;
+use crate::postgres::codec::WireFormat;
 
 /// Large enough to make system calls rare, and small enough to be decoded from the CPU's cache.
 const READ_SIZE: usize = 256 << 10;
@@ -55,8 +57,12 @@ pub struct State {
     pub input: BytesMut,
     /// The frames that tokio-postgres has yet to read.
     passed: BytesMut,
-    /// Whether COPY rows wait to be taken. If not, they are thrown away.
+    /// Whether the frames are those of a bound statement's result, as opposed to a simple query's.
+    in_result: bool,
+    /// Whether the rows of that result wait to be taken. If not, they are thrown away.
     pub keeps_rows: bool,
+    /// What the next Bind asks for.
+    formats: Option<Vec<WireFormat>>,
     pub omit: Option<Omit>,
     pub unnames: bool,
     /// Rewritten frames that the socket has yet to take.
@@ -81,7 +87,9 @@ impl Wire {
             socket,
             input: BytesMut::new(),
             passed: BytesMut::new(),
+            in_result: false,
             keeps_rows: false,
+            formats: None,
             omit: None,
             unnames: false,
             output: BytesMut::new(),
@@ -131,10 +139,15 @@ impl State {
         }
         self.description.clear();
         (self.received, self.failed, self.keeps_rows) = (0, false, false);
+        self.formats = None;
+    }
+
+    pub fn expect_rows(&mut self, formats: &[WireFormat]) {
+        (self.keeps_rows, self.formats) = (true, Some(formats.to_vec()));
     }
 
     pub fn has_rows(&self) -> bool {
-        matches!(self.front(), Ok(Some((tag::COPY_DATA_TAG, _))))
+        self.in_result && matches!(self.front(), Ok(Some((tag::DATA_ROW_TAG, _))))
     }
 
     /// Whether a long reply is read faster than the server sends it.
@@ -155,17 +168,20 @@ impl State {
             let mut frame = self.input.get(..size).unwrap_or_default();
             let mut body = frame.get(HEADER..).unwrap_or_default();
             match tag {
-                tag::COPY_DATA_TAG if self.keeps_rows => break,
+                tag::BIND_COMPLETE_TAG => self.in_result = true,
+                tag::DATA_ROW_TAG if self.in_result && self.keeps_rows => break,
+                tag::DATA_ROW_TAG if self.in_result => frame = &[],
+                tag::ROW_DESCRIPTION_TAG if self.in_result => frame = NO_DATA,
+                // Only an init statement starts a COPY TO, and its rows go nowhere.
                 tag::COPY_DATA_TAG | tag::COPY_DONE_TAG => frame = &[],
-                // The statement is known to run only once the COPY has begun.
-                tag::NO_DATA_TAG if self.keeps_rows => frame = &[],
                 tag::COPY_OUT_RESPONSE_TAG => frame = NO_DATA,
                 tag::PARAMETER_DESCRIPTION_TAG => (self.describing, frame) = (true, NO_PARAMETERS),
                 tag::ROW_DESCRIPTION_TAG if self.describing => {
                     (self.description, frame) = (frame.into(), NO_DATA);
                 }
                 tag::READY_FOR_QUERY_TAG => {
-                    (self.status, self.describing) = (body.try_get_u8()?, false);
+                    self.status = body.try_get_u8()?;
+                    (self.describing, self.in_result) = (false, false);
                 }
                 tag::BACKEND_KEY_DATA_TAG => self.process_id = body.try_get_i32()?,
                 tag::ERROR_RESPONSE_TAG => self.failed = true,
@@ -250,10 +266,14 @@ impl AsyncWrite for Wire {
             state.omit = None;
             return Poll::Ready(Ok(bytes.len()));
         }
-        if state.unnames {
+        ready!(state.poll_drain(cx))?;
+        if state.unnames || state.formats.is_some() {
             // All that is offered is taken, so the next offer begins with a frame too.
-            ready!(state.poll_drain(cx))?;
-            unname(wanted, &mut state.output);
+            let frames = with_formats(wanted, &mut state.formats);
+            match state.unnames {
+                true => unname(&frames, &mut state.output),
+                false => state.output.extend_from_slice(&frames),
+            }
             return Poll::Ready(Ok(wanted.len()));
         }
         let written = ready!(Pin::new(&mut state.socket).poll_write(cx, wanted));
@@ -288,9 +308,9 @@ pub struct RowBuffer {
 }
 
 impl RowBuffer {
-    pub fn rows(&mut self, wire: &Wire) -> CopyRows<'_> {
+    pub fn rows(&mut self, wire: &Wire) -> DataRows<'_> {
         let rest = self.input.insert(std::mem::take(&mut wire.state().input));
-        CopyRows { rest, taken: &mut self.taken }
+        DataRows { rest, taken: &mut self.taken }
     }
 
     pub fn put_back(&mut self, wire: &Wire) {
@@ -301,13 +321,13 @@ impl RowBuffer {
     }
 }
 
-/// The payloads of the whole CopyData frames at the front of the buffer: one row each.
-pub struct CopyRows<'a> {
+/// The payloads of the whole DataRow frames at the front of the buffer.
+pub struct DataRows<'a> {
     rest: &'a [u8],
     taken: &'a mut usize,
 }
 
-impl CopyRows<'_> {
+impl DataRows<'_> {
     /// Leaves the rows beyond this many bytes for later, but never the first.
     pub fn within(mut self, bytes: usize) -> Self {
         let first = header(self.rest).map_or(0, |(_, size)| size);
@@ -316,12 +336,12 @@ impl CopyRows<'_> {
     }
 }
 
-impl<'a> Iterator for CopyRows<'a> {
+impl<'a> Iterator for DataRows<'a> {
     type Item = &'a [u8];
 
     #[inline]
     fn next(&mut self) -> Option<&'a [u8]> {
-        let (_, size) = header(self.rest).filter(|(tag, _)| *tag == tag::COPY_DATA_TAG)?;
+        let (_, size) = header(self.rest).filter(|(tag, _)| *tag == tag::DATA_ROW_TAG)?;
         let (frame, rest) = self.rest.split_at_checked(size)?;
         let payload = frame.get(HEADER..)?;
         self.rest = rest;

@@ -37,7 +37,7 @@ use self::statement::Statement;
 pub use self::table::{Table, sampled};
 use super::options::Partitioning;
 use super::scan::{Fallback, Hazard, Unpushed};
-use super::sql::{FromItem, Select};
+use super::sql::Select;
 use crate::error::Result;
 
 /// The bytes that a value of no fixed size is taken to have.
@@ -171,7 +171,8 @@ fn statement(plan: &LogicalPlan, state: &SessionState, reuse: &Reuse) -> Result<
         }
     };
     let (part, select) = forms.swap_remove(position);
-    let divisible = part.is_scan() && matches!(select.from, FromItem::Aliased(..));
+    let divisible =
+        part.is_scan() && select.reads_row_by_row() && part.source.divisible().is_some();
     let (limits, options) = (part.source.relation.server.limits, &part.source.options);
     let hazard = match () {
         () if part.risk > Risk::None => Some(Hazard::Value(reuse.rows(&part, &select))),

@@ -31,7 +31,7 @@ pub struct Statement {
     pub schema: SchemaRef,
     /// `None` if PostgreSQL has not been asked yet.
     pub rows: Option<usize>,
-    /// Whether it reads one table row by row.
+    /// Whether it reads one source row by row.
     pub divisible: bool,
     /// Present if it may fail where Spark would not.
     pub fallback: Option<Arc<Fallback>>,
@@ -64,8 +64,8 @@ impl Statement {
         let (split, rows) = match self.rows.filter(|_| !self.divisible) {
             Some(rows) => (Split::Whole, Some(rows)),
             None => {
-                let name = self.source.options.source.relation_name().filter(|_| self.divisible);
-                self.source.divide(&self.select, name, threads).await?
+                let source = self.source.divisible().filter(|_| self.divisible);
+                self.source.divide(&self.select, source, threads).await?
             }
         };
         let (source, select) = (Arc::clone(&self.source), self.select.clone());

@@ -107,7 +107,9 @@ impl Table {
         } else if select.filters.iter().any(|condition| self.finds_one(condition)) {
             (Split::Whole, Some(1))
         } else {
-            let divisible = select.relation_name().filter(|_| self.requested.is_none());
+            let divisible = source
+                .divisible()
+                .filter(|_| self.requested.is_none() && select.reads_row_by_row());
             source.divide(&select, divisible, threads).await?
         };
         let split = self.requested.clone().unwrap_or(split);

@@ -22,10 +22,10 @@ pub use self::relay::relay;
 pub use self::remote::{RemoteScan, reserve_for_workers};
 pub use self::split::Split;
 pub use self::summary::{Summary, Unpushed};
-use super::catalog::{self, Relation};
+use super::catalog::{self, Divisible, Relation};
 use super::options::ReadOptions;
 use super::scope::Scope;
-use super::sql::Select;
+use super::sql::{Select, SingleTable};
 use crate::error::Result;
 
 /// What all scans of one source share.
@@ -36,12 +36,21 @@ pub struct Opened {
 }
 
 impl Opened {
-    /// How to split a statement, and its estimated rows. `divisible` is the relation that it reads
-    /// row by row, if it may be read by pages.
+    /// `None` if its text shows that it cannot be read by pages.
+    pub fn divisible(&self) -> Option<Divisible> {
+        let source = &self.options.source;
+        match source.relation_name().filter(|_| self.relation.is_table) {
+            Some(name) => Some(Divisible::Table(name)),
+            None => SingleTable::parse(&source.to_string()).map(Divisible::Query),
+        }
+    }
+
+    /// How to split a statement, and its estimated rows. `divisible` is its source, if it reads that
+    /// row by row.
     pub async fn divide(
         &self,
         select: &Select,
-        divisible: Option<String>,
+        divisible: Option<Divisible>,
         threads: usize,
     ) -> Result<(Split, Option<usize>)> {
         let Self { scope, options, .. } = self;

@@ -1,4 +1,4 @@
-//! The task behind one partition: it leases a connection, runs COPY and queues the batches.
+//! The task behind one partition: it leases a connection, runs statements and queues the batches.
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -15,11 +15,11 @@ use super::queue::{self, Receiver, Sender};
 use super::split::Split;
 use crate::error::{Class, Error, Result, redact};
 use crate::meter;
-use crate::postgres::catalog::Column;
+use crate::postgres::catalog::{Column, restricted};
 use crate::postgres::codec::{Encoding, RowDecoder};
-use crate::postgres::connection::{Connection, Described, is_past_limit};
+use crate::postgres::connection::{Connection, Described, Pipeline, is_past_limit};
 use crate::postgres::pool::Need;
-use crate::postgres::scope::{CATALOG_MAY_HAVE_CHANGED, Lease, check_catalog};
+use crate::postgres::scope::{CATALOG_MAY_HAVE_CHANGED, Lease, check_catalog, check_views};
 use crate::postgres::sql::{Literal, Select, Sql};
 
 /// A batch ends once its rows took its partition's share of this on the wire. A few batches of each
@@ -66,9 +66,7 @@ impl Scan {
     }
 
     fn rows_of(&self, piece: usize) -> Select {
-        let mut select = self.select.clone();
-        select.filters.extend(self.split.filters(piece));
-        select
+        restricted(&self.select, self.split.base(), self.split.filters(piece))
     }
 
     /// The query whose description [`Self::check_unchanged`] takes.
@@ -80,7 +78,7 @@ impl Scan {
         }
     }
 
-    /// For each value of a row a backend allocates 1 KiB, and it frees them all after the row. With
+    /// For each binary value of a row a backend allocates 1 KiB, and it frees them all after the row. With
     /// wide rows glibc returns that memory to the kernel each time, which triples the scan's cost.
     /// Once it has freed a single larger block, it keeps twice that size for good.
     fn heap_warming(&self) -> Option<String> {
@@ -165,7 +163,7 @@ impl Readers {
             let waiting = scope.flow().waiting.enter();
             let _connection = self.connections.acquire().await;
             drop(waiting);
-            reader.copy(scope.lease(options).await?, partition).await?;
+            reader.read(scope.lease(options).await?, partition).await?;
         }
         reader.flush().await
     }
@@ -186,7 +184,7 @@ impl Readers {
         while need == Need::Required || !lease.is_wanted() {
             match self.next_range.fetch_add(1, Ordering::SeqCst) {
                 range if range < ranges => {
-                    let read = reader.copy(lease, range).await;
+                    let read = reader.read(lease, range).await;
                     lease = read.inspect_err(|error| scope.strategy.note_range_failed(error))?;
                 }
                 _ => break,
@@ -208,13 +206,13 @@ struct Reader<'a> {
 
 impl Reader<'_> {
     /// Runs one statement, and returns the connection that it ended up on.
-    async fn copy(&mut self, mut lease: Lease, piece: usize) -> Result<Lease> {
+    async fn read(&mut self, mut lease: Lease, piece: usize) -> Result<Lease> {
         let Opened { scope, options, .. } = &*self.scan.source;
         let mut statement = self.scan.statement(piece);
-        let _task = scope.report.start_task(&copy_of(&statement));
+        let _task = scope.report.start_task(&statement);
         loop {
             self.has_rows = false;
-            let error = match self.run(lease.connection(), &copy_of(&statement)).await {
+            let error = match self.run(lease.connection(), &statement).await {
                 Ok(()) => return Ok(lease),
                 Err(error) if self.has_rows => return Err(error),
                 Err(error) => error,
@@ -234,15 +232,23 @@ impl Reader<'_> {
         tracing::debug!(sql = %redact::sql(sql), "reading");
         let warming = self.scan.heap_warming().filter(|_| !self.is_warm);
         self.is_warm = true;
-        let prelude = [lift_timeout(connection, sql), warming].into_iter().flatten();
-        let prelude = prelude.reduce(|first, second| format!("{first}; {second}"));
-        let source = self.scan.described();
-        let started =
-            connection.copy_out(prelude.as_deref(), &source, sql, CATALOG_MAY_HAVE_CHANGED);
-        self.scan.check_unchanged(&started.await?)?;
+        let setup = [lift_timeout(connection, sql), warming].into_iter().flatten();
+        let setup = setup.reduce(|first, second| format!("{first}; {second}"));
+        let (described, formats) = (self.scan.described(), self.decoder.formats());
+        let pipeline = Pipeline {
+            setup: setup.as_deref(),
+            described: &described,
+            check_before: self.scan.split.views_check().map(|sql| &**sql),
+            select: sql,
+            formats: &formats,
+            check_after: CATALOG_MAY_HAVE_CHANGED,
+        };
+        let (columns, changed_views) = connection.start_select(pipeline).await?;
+        self.scan.check_unchanged(&columns)?;
+        check_views(&changed_views)?;
         let most_rows = options.max_batch_rows.unwrap_or(usize::MAX);
         let query_bytes = QUERY_BYTES.max(self.scan.columns.len() * COLUMN_BYTES);
-        while let Some(rows) = connection.copy_rows().await? {
+        while let Some(rows) = connection.selected_rows().await? {
             self.has_rows = true;
             let room = most_rows - self.decoder.rows();
             let partitions = scope.flow().reading.count().max(self.scan.split.partitions());
@@ -252,7 +258,7 @@ impl Reader<'_> {
                 self.flush().await?;
             }
         }
-        let suspicion = connection.copy_end().await?;
+        let suspicion = connection.end_select().await?;
         check_catalog(connection, &suspicion, self.scan.split.parent().map(|name| &**name)).await
     }
 
@@ -287,11 +293,7 @@ impl Reader<'_> {
     }
 }
 
-pub fn copy_of(statement: &str) -> String {
-    format!("COPY ({statement}) TO STDOUT (FORMAT binary)")
-}
-
-/// A DBA's `statement_timeout` suits Spark's short fetches, and would end one long COPY. So it is
+/// A DBA's `statement_timeout` suits Spark's short fetches, and would end one long SELECT. So it is
 /// applied to the time without progress, and this SQL lifts PostgreSQL's own, unless the statement
 /// asks for its value.
 fn lift_timeout(connection: &mut Connection, sql: &str) -> Option<String> {

@@ -8,7 +8,7 @@ use futures::future::join_all;
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
-use super::reader::{Scan, copy_of};
+use super::reader::Scan;
 use super::split::Split;
 use super::{Opened, ScanExec, keys};
 use crate::error::{Error, Result};
@@ -34,6 +34,7 @@ pub struct RemoteScan {
     statements: Vec<String>,
     readers: usize,
     parent: Option<String>,
+    views_check: Option<String>,
 }
 
 /// The connections that workers need for these scans of one query, if there is room for any.
@@ -71,11 +72,12 @@ impl ScanExec {
         let scope = &scan.source.scope;
         let statements: Arc<[_]> = (0..scan.split.pieces()).map(|at| scan.statement(at)).collect();
         for statement in statements.iter() {
-            scope.report.note_statement(&copy_of(statement));
+            scope.report.note_statement(statement);
         }
         let readers = scan.split.partitions().min(scope.connection_cap().max(2));
         let (described, parent) = (scan.described().into(), scan.split.parent().cloned());
-        let split = Split::Rendered { described, statements, readers, parent };
+        let views_check = scan.split.views_check().cloned();
+        let split = Split::Rendered { described, statements, readers, parent, views_check };
         let rendered = Self::new(Scan { split, ..scan }, self.estimated_rows, None);
         rendered.withdraw();
         rendered
@@ -99,6 +101,7 @@ impl ScanExec {
             statements: dealt(split.pieces()).map(|piece| self.scan.statement(piece)).collect(),
             readers: split.partitions(),
             parent: split.parent().map(ToString::to_string),
+            views_check: split.views_check().map(ToString::to_string),
         }
     }
 }
@@ -129,6 +132,7 @@ impl RemoteScan {
                 statements,
                 readers,
                 parent: self.parent.map(Arc::from),
+                views_check: self.views_check.map(Arc::from),
             },
         };
         Ok(ScanExec::new(scan, None, None))

@@ -9,7 +9,7 @@ use bigdecimal::{BigDecimal, RoundingMode, ToPrimitive};
 use itertools::Itertools;
 
 use crate::error::{Class, Error, Result};
-use crate::postgres::catalog::{Column, Heap, Kind, Relation, page_bound};
+use crate::postgres::catalog::{BaseTable, Column, Heap, Kind, Relation, page_bound};
 use crate::postgres::options::{Partitioning, invalid};
 use crate::postgres::scope::OLDER_THAN_SNAPSHOT;
 use crate::postgres::sql::{Literal, Op, RawSql, Sql};
@@ -38,6 +38,8 @@ pub enum Split {
         readers: usize,
         /// The table's name, if it has partitions or children.
         parent: Option<Arc<str>>,
+        /// Present if the source is a view or query over the table.
+        base: Option<Arc<BaseTable>>,
     },
     /// Spark's `partitionColumn` with bounds; the outer ranges are open.
     Ranges {
@@ -59,6 +61,7 @@ pub enum Split {
         statements: Arc<[String]>,
         readers: usize,
         parent: Option<Arc<str>>,
+        views_check: Option<Arc<str>>,
     },
 }
 
@@ -98,7 +101,7 @@ impl Split {
         let step = heap.longest.div_ceil(ranges.max(1)).max(1);
         let ranges = heap.longest.div_ceil(step);
         let readers = readers.min(ranges.try_into().unwrap_or(usize::MAX));
-        let pages = Self::Pages { ranges, step, readers, parent: heap.parent };
+        let pages = Self::Pages { ranges, step, readers, parent: heap.parent, base: heap.base };
         (heap.total >= LEAST_PAGES && readers > 1).then_some(pages)
     }
 
@@ -107,6 +110,22 @@ impl Split {
         match self {
             Self::Pages { parent, .. } | Self::Rendered { parent, .. } => parent.as_ref(),
             _ => None,
+        }
+    }
+
+    /// The table that its filters are on, if that is not the source itself.
+    pub fn base(&self) -> Option<&BaseTable> {
+        match self {
+            Self::Pages { base, .. } => base.as_deref(),
+            _ => None,
+        }
+    }
+
+    /// See [`BaseTable::views_check`].
+    pub fn views_check(&self) -> Option<&Arc<str>> {
+        match self {
+            Self::Rendered { views_check, .. } => views_check.as_ref(),
+            _ => self.base()?.views_check.as_ref(),
         }
     }
 

@@ -37,9 +37,23 @@ pub async fn check_catalog(
     let sql = include_str!("catalog_change.sql").replace("$1", &parent);
     let mut cells = connection.query(&sql).await?.into_iter().flatten().flatten();
     let (Some(table), Some(change)) = (cells.next(), cells.next()) else { return Ok(()) };
+    Err(changed(&table, &change))
+}
+
+/// Takes the names of the relations that are not as they were when a view was expanded.
+pub fn check_views(names: &[Row]) -> Result<()> {
+    names
+        .iter()
+        .flatten()
+        .flatten()
+        .next()
+        .map_or(Ok(()), |name| Err(changed(name, "was redefined")))
+}
+
+fn changed(table: &str, change: &str) -> Error {
     let message = format!(
         "The table {table} {change} while the query ran, so its rows are not those of the query's \
          snapshot. Run it again."
     );
-    Err(Error::plain(Class::Spark, message).with_sql_state(SERIALIZATION_FAILURE))
+    Error::plain(Class::Spark, message).with_sql_state(SERIALIZATION_FAILURE)
 }

@@ -28,6 +28,7 @@ use tokio_util::sync::CancellationToken;
 
 pub use self::catalog_change::{
     CATALOG_MAY_HAVE_CHANGED, OLDER_THAN_SNAPSHOT, SERIALIZATION_FAILURE, check_catalog,
+    check_views,
 };
 pub use self::per_login::{LOCK_NOT_AVAILABLE, Lease};
 use self::reads::Reads;

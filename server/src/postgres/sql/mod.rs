@@ -1,4 +1,4 @@
-//! The SQL that is sent to PostgreSQL, as a tree. COPY takes no parameters, so values are rendered,
+//! The SQL that is sent to PostgreSQL, as a tree. Values are rendered into its text,
 //! and this is the one place that quotes them.
 
 mod escape;
@@ -6,6 +6,7 @@ mod escape_function;
 mod literal;
 mod raw;
 mod select;
+mod single_table;
 
 use std::fmt;
 
@@ -15,6 +16,7 @@ pub use self::escape::native_sql;
 pub use self::literal::{Ident, Literal};
 pub use self::raw::RawSql;
 pub use self::select::{Alias, Derivation, FromItem, Join, Select, SortKey};
+pub use self::single_table::{Names, SingleTable};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Op {

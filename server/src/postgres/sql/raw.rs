@@ -3,7 +3,7 @@
 use std::fmt;
 
 /// The reserved words that end a FROM clause.
-const CLAUSES: &str =
+pub(super) const CLAUSES: &str =
     "where group having window order limit offset fetch for union intersect except";
 
 #[derive(Clone, Debug, PartialEq)]
@@ -30,14 +30,7 @@ impl RawSql {
 
     /// Its keywords and names, as PostgreSQL folds them.
     pub fn words(&self) -> Vec<String> {
-        let word = |(_, token): (_, &str)| match token.strip_prefix('"') {
-            Some(quoted) => Some(quoted.strip_suffix('"')?.replace("\"\"", "\"")),
-            None if token.contains('\'') => None,
-            None => token
-                .starts_with(|c: char| c.is_ascii_alphabetic() || c == '_' || !c.is_ascii())
-                .then(|| token.to_ascii_lowercase()),
-        };
-        tokens(&self.0).filter_map(word).collect()
+        tokens(&self.0).filter_map(|(_, token)| word(token)).collect()
     }
 
     /// The query for what follows FROM, if that goes on into clauses that ours could not follow.
@@ -73,8 +66,19 @@ impl RawSql {
     }
 }
 
+/// A keyword or name, as PostgreSQL folds it.
+pub(super) fn word(token: &str) -> Option<String> {
+    match token.strip_prefix('"') {
+        Some(quoted) => Some(quoted.strip_suffix('"')?.replace("\"\"", "\"")),
+        None if token.contains('\'') => None,
+        None => token
+            .starts_with(|c: char| c.is_ascii_alphabetic() || c == '_' || !c.is_ascii())
+            .then(|| token.to_ascii_lowercase()),
+    }
+}
+
 /// The tokens with their offsets, less space, comments and semicolons.
-fn tokens(text: &str) -> impl Iterator<Item = (usize, &str)> {
+pub(super) fn tokens(text: &str) -> impl Iterator<Item = (usize, &str)> {
     let mut at = 0;
     std::iter::from_fn(move || {
         loop {
