@@ -12,6 +12,7 @@ use futures::{StreamExt, TryStreamExt};
 use super::frame::Frame;
 use super::null_safe_join::hash_null_safe_joins;
 use super::resolver::Resolver;
+use super::reuse::reuse_parts;
 use super::{Profile, Rows, operator, optimizer};
 use crate::error::{Error, Result};
 use crate::spark::value::Value;
@@ -29,7 +30,13 @@ impl Resolver<'_> {
     fn optimize_plan(&self, plan: &LogicalPlan) -> Result<LogicalPlan> {
         let optimized =
             hash_null_safe_joins(optimizer::optimize(plan, self.state())?, self.state())?;
-        postgres::push_down(optimized, self.state())
+        let (model, state) = (&postgres::Model::new(&optimized), self.state());
+        let finish = |plan| postgres::push_down(optimizer::by_cost(plan, model)?, state, model);
+        // Workers cannot read what the server holds.
+        match self.session.engine.workers {
+            Some(_) => finish(optimized),
+            None => reuse_parts(optimized, model, state, finish),
+        }
     }
 
     pub fn physical(&self, optimized: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {

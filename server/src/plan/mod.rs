@@ -23,6 +23,7 @@ mod optimizer;
 mod profile;
 mod relation;
 mod resolver;
+mod reuse;
 mod session;
 mod signed_zero;
 mod subquery;

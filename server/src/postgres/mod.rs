@@ -28,7 +28,7 @@ pub use self::connection::{Verifier, permit_only};
 pub use self::listing::{Listed, Listing, qualified_name};
 pub use self::options::{Format, Host, ReadRequest, Trust, reach};
 pub use self::pool::Databases;
-pub use self::pushdown::{push_down, sampled};
+pub use self::pushdown::{Estimate, Model, Table, push_down, reads_twice, sampled};
 pub use self::scan::{RemoteScan, ScanExec, Summary, Unpushed, relay, reserve_for_workers};
 pub use self::scope::{
     LOCK_NOT_AVAILABLE, SERIALIZATION_FAILURE, Scope, WorkerAccess, WorkerSlots,

@@ -31,7 +31,12 @@ use crate::error::Result;
 impl Resolver<'_> {
     /// The brief steps of the frame's finished plan.
     pub fn steps(&self, plan: &Plan, frame: &Frame) -> Step {
-        Describer { names: &Names::of(&frame.plan, self), detail: Detail::Brief }.tree(plan)
+        Describer {
+            names: &Names::of(&frame.plan, self),
+            detail: Detail::Brief,
+            parts: Default::default(),
+        }
+        .tree(plan)
     }
 
     pub fn explain(&self, frame: &Frame, mode: ExplainMode) -> Result<String> {
@@ -39,7 +44,9 @@ impl Resolver<'_> {
         let physical = self.explained(&optimized)?;
         let names = Names::of(&frame.plan, self);
         let steps = |detail| {
-            let tree = Describer { names: &names, detail }.tree(&physical).text(detail);
+            let tree = Describer { names: &names, detail, parts: Default::default() }
+                .tree(&physical)
+                .text(detail);
             ("Physical Plan", tree)
         };
         let logical = |plan| logical::tree(plan, &names).text(Detail::Full);

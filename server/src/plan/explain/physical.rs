@@ -1,5 +1,6 @@
 //! The steps that a physical plan runs.
 
+use std::cell::RefCell;
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -38,6 +39,8 @@ const MOST_COLUMNS: usize = 100;
 pub struct Describer<'a> {
     pub names: &'a Names,
     pub detail: Detail,
+    /// The columns of the reused parts that have been shown.
+    pub parts: RefCell<HashMap<usize, Vec<Term>>>,
 }
 
 /// A node, and all beneath it.
@@ -58,7 +61,7 @@ impl Describer<'_> {
     }
 
     #[recursive::recursive]
-    fn describe(&self, plan: &Plan) -> Described {
+    pub(super) fn describe(&self, plan: &Plan) -> Described {
         let node = memory::unbound(plan);
         let mut inputs = node.children().into_iter().map(|it| self.describe(it)).collect_vec();
         let described = if inputs.is_empty() {

@@ -12,6 +12,7 @@ use super::physical::{Described, Describer, Plan};
 use super::reason::Reasons;
 use super::step::{Detail, Kind, Step, counted, words};
 use super::term::Term;
+use crate::plan::reuse::ReuseExec;
 use crate::{files, postgres};
 
 /// Of more statements than this, the full form shows the first ones and the last.
@@ -21,6 +22,9 @@ impl Describer<'_> {
     pub(super) fn source(&self, node: &Plan) -> Described {
         if let Some(scan) = postgres::Summary::of(&**node) {
             return self.statement(&scan);
+        }
+        if let Some(reuse) = node.downcast_ref::<ReuseExec>() {
+            return self.reused(reuse);
         }
         let schema = node.schema();
         let ids = || schema.fields().iter().map(|field| field.name());
@@ -47,6 +51,22 @@ impl Describer<'_> {
             };
             (Step::other(title), ids().map(|id| self.names.column(id)).collect())
         };
+        Described { step, columns, reasons: Reasons::default(), limit: None }
+    }
+
+    /// The part's steps are shown beneath its first use.
+    fn reused(&self, node: &ReuseExec) -> Described {
+        let (number, plan) = node.part();
+        let (mut step, known) =
+            (Step::other(format!("Part {number}")), self.parts.borrow().get(&number).cloned());
+        step.remark =
+            Some(if known.is_some() { "the same rows as above" } else { "computed once" }.into());
+        let columns = known.unwrap_or_else(|| {
+            let part = self.describe(&plan);
+            step.inputs.push(part.step);
+            self.parts.borrow_mut().insert(number, part.columns.clone());
+            part.columns
+        });
         Described { step, columns, reasons: Reasons::default(), limit: None }
     }
 

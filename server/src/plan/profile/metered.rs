@@ -19,6 +19,7 @@ use crate::cluster::Fragment;
 use crate::memory::size_of_rows;
 use crate::meter::{Meter, Phase};
 use crate::plan::explain::{NodeId, Step};
+use crate::plan::reuse::ReuseExec;
 
 type Plan = Arc<dyn ExecutionPlan>;
 pub type Meters = HashMap<NodeId, Arc<Meter>>;
@@ -31,7 +32,7 @@ pub fn attach(plan: &Plan, top: &Step, query: &Arc<Meter>) -> Result<(Plan, Mete
         pending.extend(&step.inputs);
     }
     let mut meters = Meters::new();
-    Ok((wrap(plan, &wanted, query, &mut meters)?, meters))
+    Ok((wrap(plan, &wanted, query, &mut meters, &mut HashSet::new())?, meters))
 }
 
 #[recursive::recursive]
@@ -40,12 +41,19 @@ fn wrap(
     wanted: &HashSet<NodeId>,
     query: &Arc<Meter>,
     meters: &mut Meters,
+    parts: &mut HashSet<usize>,
 ) -> Result<Plan> {
+    if let Some(reuse) = plan.downcast_ref::<ReuseExec>()
+        && let (number, part) = reuse.part()
+        && parts.insert(number)
+    {
+        reuse.replace_plan(wrap(&part, wanted, query, meters, parts)?);
+    }
     // Workers must get their part as it is.
     let node = if plan.is::<Fragment>() {
         Arc::clone(plan)
     } else {
-        let children = plan.children().into_iter().map(|it| wrap(it, wanted, query, meters));
+        let children = plan.children().into_iter().map(|it| wrap(it, wanted, query, meters, parts));
         replace_children_if_necessary(Arc::clone(plan), children.collect::<Result<_>>()?)?
     };
     let id = NodeId::of(plan);

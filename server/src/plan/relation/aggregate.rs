@@ -12,6 +12,7 @@ use crate::error::{Error, Result};
 use crate::functions::{grouping, one_zero};
 use crate::plan::expression::{Item, Names};
 use crate::plan::frame::{Column, Frame, contains, substitute};
+use crate::plan::optimizer::Subtotals;
 use crate::plan::resolver::Resolver;
 use crate::plan::subquery::correlated_columns;
 use crate::spark::closure;
@@ -248,7 +249,23 @@ impl Resolver<'_> {
         for (_, expr) in keys.iter_mut().chain(&mut aggregates) {
             frame = self.attach_subqueries(frame, expr)?;
         }
+        let mut totals = Vec::new();
         if let Some(set_id) = set_id {
+            // Each row is repeated for every set, so it pays to group by all the keys first.
+            let calls = aggregates.iter().map(|(column, call)| (&*column.id, call));
+            let steps = Subtotals::of(calls, frame.plan.schema())?.filter(|_| !keys.is_empty());
+            if let Some(Subtotals { first, second, results }) = steps {
+                let groups = keys.iter_mut().map(|(column, key)| {
+                    let own = self.column(column.field.clone());
+                    own.define(std::mem::replace(key, own.expr()))
+                });
+                let groups = groups.collect();
+                frame = frame.then(|input| {
+                    df::Aggregate::try_new(input, groups, first).map(LogicalPlan::Aggregate)
+                })?;
+                renamed.extend(aggregates.drain(..).map(|(column, _)| column).zip(results));
+                totals = second;
+            }
             frame = expand(frame, &grouping, &set_id, &mut keys)?;
         }
         if keys.is_empty() && aggregates.is_empty() {
@@ -257,8 +274,8 @@ impl Resolver<'_> {
         let define =
             |pairs: Vec<(Column, Expr)>| pairs.into_iter().map(|(c, e)| c.define(e)).collect();
         let grouped = frame.then(|input| {
-            df::Aggregate::try_new(input, define(keys), define(aggregates))
-                .map(LogicalPlan::Aggregate)
+            totals.extend::<Vec<_>>(define(aggregates));
+            df::Aggregate::try_new(input, define(keys), totals).map(LogicalPlan::Aggregate)
         })?;
         if renamed.is_empty() { Ok(grouped) } else { grouped.extend(renamed) }
     }

@@ -49,7 +49,7 @@ const SQL_OPTIONS: [&str; 5] =
     ["dbtable", "query", "prepareQuery", "sessionInitStatement", "createTableOptions"];
 
 /// The partitions that the user asked for.
-#[derive(Debug)]
+#[derive(Debug, PartialEq)]
 pub enum Partitioning {
     Automatic,
     Ranges { column: String, lower: String, upper: String, count: usize },
@@ -57,7 +57,7 @@ pub enum Partitioning {
     Predicates(Vec<RawSql>),
 }
 
-#[derive(Debug)]
+#[derive(Debug, PartialEq)]
 pub struct ReadOptions {
     pub login: Arc<Login>,
     /// Every row and column of the source.

@@ -3,8 +3,9 @@
 
 use itertools::Itertools;
 
+use super::model::Estimate;
 use super::part::{Part, Pushed};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::postgres::catalog::{Plan, explain_all};
 use crate::postgres::sql::Select;
 
@@ -25,28 +26,56 @@ const REPEATED: f64 = 0.5;
 /// The planner prices reading by index for a cold disk, so its figures for such plans run high.
 const BENEFIT_OF_DOUBT: f64 = 1.5;
 
+/// A statement sends fewer bytes and may meet a faster machine, so it wins unless it is this much dearer.
+const PREFERENCE: f64 = 1.15;
+/// PostgreSQL knows more of its indexes than the model does.
+const PREFERENCE_BY_INDEX: f64 = 2.5;
+/// A statement that costs less than this share of its scans does not read the tables whole.
+const BY_INDEX: f64 = 0.25;
+
 /// The classes of SQLSTATE with which PostgreSQL turns down a statement that it cannot plan.
 const REFUSALS: [&str; 4] = ["0A", "22", "42", "54"];
+
+pub fn is_refusal(error: &Error) -> bool {
+    error.sql_state().is_some_and(|state| REFUSALS.iter().any(|class| state.starts_with(class)))
+}
+
+/// A statement that PostgreSQL's planner prefers to the scans.
+pub struct Choice {
+    pub position: usize,
+    pub rows: usize,
+    /// Whether it reads much of its tables, rather than a few rows by index.
+    is_heavy: bool,
+    pub is_slight: bool,
+}
+
+/// Why the model would rather have this step in the engine, above smaller statements.
+pub fn objection(estimate: &Estimate, choice: &Choice) -> Option<String> {
+    let [there, here] = [estimate.pushed(), estimate.kept].map(|work| work / 1e6);
+    (there.is_finite()
+        && there > here * if choice.is_heavy { PREFERENCE } else { PREFERENCE_BY_INDEX })
+    .then(|| {
+        format!("the engine is quicker, at an estimated {here:.2} s of work against {there:.2} s")
+    })
+}
 
 fn transfer(plan: &Plan, select: &Select) -> f64 {
     plan.rows * (ROW + COLUMN * select.columns.len() as f64 + BYTE * plan.width)
 }
 
-/// Picks the cheapest of some statements for a part, and gives its position and estimated rows.
-pub async fn choose(
-    part: &Part,
-    statements: &[&Select],
-    threads: usize,
-) -> Result<Pushed<(usize, usize)>> {
+/// Picks the cheapest of some statements for a part.
+pub async fn choose(part: &Part, statements: &[&Select], threads: usize) -> Result<Pushed<Choice>> {
     let (scope, options) = (&part.source.scope, &part.source.options);
     let scans = part.leaves.iter().map(|leaf| &leaf.select);
     let selects = statements.iter().copied().chain(scans).collect_vec();
     let plans = match explain_all(&mut *scope.borrow(options).await?, &selects).await {
         Ok(plans) => plans.unwrap_or_default(),
         Err(error) => {
-            let state = error.sql_state().unwrap_or_default();
-            let refused = REFUSALS.iter().any(|class| state.starts_with(class));
-            return if refused { Ok(Err(error.message().to_owned())) } else { Err(error) };
+            return if is_refusal(&error) {
+                Ok(Err(error.message().to_owned()))
+            } else {
+                Err(error)
+            };
         }
     };
     let priced = plans.iter().zip(selects).collect_vec();
@@ -70,8 +99,10 @@ pub async fn choose(
         scan.cost + (transfer(scan, select) + scan.rows * ENGINE_ROW) / connections
     };
     let here = scans.iter().map(fetching).sum::<f64>() + plan.rows * ENGINE_ROW;
-    Ok(match there <= SLIGHT || planned / BENEFIT_OF_DOUBT + computing <= here {
-        true => Ok((position, plan.rows as usize)),
+    let scanning: f64 = scans.iter().map(|(scan, _)| scan.cost).sum();
+    let (is_slight, is_heavy) = (there <= SLIGHT, there > scanning * BY_INDEX);
+    Ok(match is_slight || planned / BENEFIT_OF_DOUBT + computing <= here {
+        true => Ok(Choice { position, rows: plan.rows as usize, is_heavy, is_slight }),
         false => Err(format!("scanning is cheaper, at an estimated {here:.0} against {there:.0}")),
     })
 }

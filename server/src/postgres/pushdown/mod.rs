@@ -12,6 +12,7 @@ mod cost;
 mod expression;
 mod function;
 mod join;
+mod model;
 mod operand;
 mod order;
 mod part;
@@ -22,14 +23,15 @@ mod table;
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
-use datafusion::common::DFSchema;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::{Column, DFSchema};
 use datafusion::datasource::provider_as_source;
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::{Expr, LogicalPlan, TableScan};
+use datafusion::logical_expr::{Aggregate, Expr, Join, JoinType, LogicalPlan, TableScan};
 use itertools::Itertools;
 
 use self::expression::Risk;
+pub use self::model::{Estimate, Model, reads_twice};
 use self::order::LOSES_ORDER;
 use self::part::{Builder, Part, Pushed, Style, require};
 use self::reuse::Reuse;
@@ -42,15 +44,16 @@ use crate::error::Result;
 
 /// The bytes that a value of no fixed size is taken to have.
 const USUAL_WIDTH: usize = 32;
+const MOST_PAIRS_PER_ROW: f64 = 3.0;
 
 /// Waits for PostgreSQL's estimates, so it needs a thread that may block.
-pub fn push_down(plan: LogicalPlan, state: &SessionState) -> Result<LogicalPlan> {
+pub fn push_down(plan: LogicalPlan, state: &SessionState, model: &Model) -> Result<LogicalPlan> {
     let mut reads = false;
     plan.apply_with_subqueries(|node| {
         reads |= matches!(node, LogicalPlan::TableScan(scan) if Table::of(scan).is_some());
         Ok(if reads { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
     })?;
-    if reads { rewrite(plan, None, state, &Reuse::default()) } else { Ok(plan) }
+    if reads { rewrite(plan, None, state, &Reuse::default(), model) } else { Ok(plan) }
 }
 
 /// `kept` says why the steps above that could have been pushed were not.
@@ -60,22 +63,24 @@ fn rewrite(
     kept: Option<&Arc<Unpushed>>,
     state: &SessionState,
     reuse: &Reuse,
+    model: &Model,
 ) -> Result<LogicalPlan> {
     let unpushed = kept.cloned();
     if let LogicalPlan::TableScan(scan) = &plan {
-        let Some(table) = Table::of(scan).filter(|_| kept.is_some()) else { return Ok(plan) };
-        let source = provider_as_source(Arc::new(Table { unpushed, ..table }));
+        let Some(table) = Table::of(scan) else { return Ok(plan) };
+        let distinct = distinct_values(&plan, model);
+        let source = provider_as_source(Arc::new(Table { unpushed, distinct, ..table }));
         return Ok(LogicalPlan::TableScan(TableScan { source, ..scan.clone() }));
     }
     let (plan, mut reason) = (order::projection_last(&plan).unwrap_or(plan), None);
     if let Some(step) = worthwhile(&plan) {
-        match statement(&plan, state, reuse)? {
+        match statement(&plan, state, reuse, model)? {
             Ok(statement) => return Statement { unpushed, ..statement }.into_plan(plan.schema()),
             Err(why) => reason = Some(Arc::new(Unpushed { step, why, above: unpushed })),
         }
     }
-    let below = |kept| move |plan| Ok(Transformed::yes(rewrite(plan, kept, state, reuse)?));
-    let plan = plan.map_children(below(reason.as_ref().or(kept)))?.data;
+    let below = |kept| move |plan| Ok(Transformed::yes(rewrite(plan, kept, state, reuse, model)?));
+    let plan = each_key_once(plan, model)?.map_children(below(reason.as_ref().or(kept)))?.data;
     Ok(plan.map_subqueries(below(None))?.data)
 }
 
@@ -138,7 +143,38 @@ fn whole(builder: &Builder, plan: &LogicalPlan) -> Pushed<(Part, Select)> {
     Ok((part, select))
 }
 
-fn statement(plan: &LogicalPlan, state: &SessionState, reuse: &Reuse) -> Result<Pushed<Statement>> {
+/// The engine's semi and anti joins go through every pair of rows that match, though one is enough.
+fn each_key_once(plan: LogicalPlan, model: &Model) -> Result<LogicalPlan> {
+    let LogicalPlan::Join(join) = &plan else { return Ok(plan) };
+    let only_tests =
+        matches!(join.join_type, JoinType::LeftSemi | JoinType::LeftAnti | JoinType::LeftMark);
+    if !only_tests || join.filter.is_some() || join.on.is_empty() {
+        return Ok(plan);
+    }
+    let (Some(left), Some(right)) = (model.estimate(&join.left)?, model.if_known(&join.right))
+    else {
+        return Ok(plan);
+    };
+    if left.matches(&right, &join.on) < MOST_PAIRS_PER_ROW * (left.rows + right.rows) {
+        return Ok(plan);
+    }
+    let is_key = |it: &Column| join.on.iter().any(|(_, key)| key.column_refs().contains(it));
+    let keys = join.right.schema().columns().into_iter().filter(is_key).map(Expr::Column);
+    let keys = Aggregate::try_new(Arc::clone(&join.right), keys.collect(), Vec::new())?;
+    Ok(LogicalPlan::Join(Join { right: Arc::new(LogicalPlan::Aggregate(keys)), ..join.clone() }))
+}
+
+fn distinct_values(plan: &LogicalPlan, model: &Model) -> Vec<Option<usize>> {
+    let Some(estimate) = model.if_known(plan) else { return Vec::new() };
+    plan.schema().fields().iter().map(|field| estimate.distinct(field.name())).collect()
+}
+
+fn statement(
+    plan: &LogicalPlan,
+    state: &SessionState,
+    reuse: &Reuse,
+    model: &Model,
+) -> Result<Pushed<Statement>> {
     if reuse.lies_beneath(plan) {
         return Ok(Err("the query has these groups already".to_owned()));
     }
@@ -165,7 +201,15 @@ fn statement(plan: &LogicalPlan, state: &SessionState, reuse: &Reuse) -> Result<
             let choice = cost::choose(part, &selects, state.config().target_partitions());
             let runtime = tokio::runtime::Handle::current();
             match runtime.block_on(part.source.scope.unless_cancelled(choice))? {
-                Ok((position, rows)) => (position, Some(rows)),
+                Ok(choice) if !choice.is_slight => {
+                    let estimate = model.estimate(plan)?;
+                    if let Some(why) = estimate.as_ref().and_then(|it| cost::objection(it, &choice))
+                    {
+                        return Ok(Err(why));
+                    }
+                    (choice.position, Some(estimate.map_or(choice.rows, |it| it.rows as usize)))
+                }
+                Ok(choice) => (choice.position, Some(choice.rows)),
                 Err(why) => return Ok(Err(why)),
             }
         }
@@ -193,6 +237,7 @@ fn statement(plan: &LogicalPlan, state: &SessionState, reuse: &Reuse) -> Result<
         source: part.source,
         select,
         rows,
+        distinct: distinct_values(plan, model),
         unpushed: None,
     }))
 }

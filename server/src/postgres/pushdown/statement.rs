@@ -31,6 +31,8 @@ pub struct Statement {
     pub schema: SchemaRef,
     /// `None` if PostgreSQL has not been asked yet.
     pub rows: Option<usize>,
+    /// How many values each column is expected to have.
+    pub distinct: Vec<Option<usize>>,
     /// Whether it reads one source row by row.
     pub divisible: bool,
     /// Present if it may fail where Spark would not.
@@ -70,7 +72,9 @@ impl Statement {
         };
         let (source, select) = (Arc::clone(&self.source), self.select.clone());
         let filterable = filterable(self.columns.clone()).filter(|_| self.is_plain);
-        let scan = Scan { source, columns, computes: true, filterable, schema, select, split };
+        let distinct = self.distinct.clone();
+        let scan =
+            Scan { source, columns, distinct, computes: true, filterable, schema, select, split };
         Ok(ScanExec::new(scan, rows, self.unpushed.clone()))
     }
 }

@@ -29,6 +29,8 @@ pub struct Table {
     /// The source's own statement, or a sample of it.
     pub rows: Select,
     pub unpushed: Option<Arc<Unpushed>>,
+    /// How many values each column that is read is expected to have.
+    pub distinct: Vec<Option<usize>>,
     pub schema: SchemaRef,
     /// `None` if the user left the split to us.
     pub requested: Option<Split>,
@@ -61,7 +63,7 @@ impl Table {
         let requested = Split::requested(&options.partitioning, &relation, scope.settings())?;
         let (rows, source) =
             (options.source.clone(), Arc::new(Opened { scope, options, relation }));
-        Ok(Self { source, rows, unpushed: None, schema, requested })
+        Ok(Self { source, rows, unpushed: None, distinct: Vec::new(), schema, requested })
     }
 
     /// The table that a scan reads, if it is one of PostgreSQL's.
@@ -77,6 +79,18 @@ impl Table {
 
     fn condition(&self, filter: &Expr) -> Option<Condition> {
         condition(filter, &self.source, None)
+    }
+
+    pub fn filters_exactly(&self, filter: &Expr) -> bool {
+        self.condition(filter).is_some_and(|condition| condition.exact)
+    }
+
+    /// Whether a scan of either would give the same rows in the same way.
+    pub fn reads_as(&self, other: &Self) -> bool {
+        let (own, others) = (&self.source, &other.source);
+        self.rows == other.rows
+            && self.schema == other.schema
+            && (Arc::ptr_eq(own, others) || own.options == others.options)
     }
 
     /// Whether a condition asks for one value of a unique column.
@@ -117,7 +131,9 @@ impl Table {
         let operands = columns.iter().filter(|_| !select.is_sliced());
         let operands = operands.map(|it| Operand::new(Sql::column(&it.name), it, utf8)).collect();
         let filterable = filterable(operands);
-        let scan = Scan { source, columns, computes: false, filterable, schema, select, split };
+        let distinct = self.distinct.clone();
+        let scan =
+            Scan { source, columns, distinct, computes: false, filterable, schema, select, split };
         Ok(ScanExec::new(scan, rows, self.unpushed.clone()))
     }
 }
@@ -143,6 +159,8 @@ impl TableProvider for Table {
         filters: &[&Expr],
     ) -> datafusion::error::Result<Vec<TableProviderFilterPushDown>> {
         let support = |filter: &&Expr| match self.condition(filter) {
+            // The optimizer drops a scan beneath a filter that is always false.
+            _ if !filter.any_column_refs() => TableProviderFilterPushDown::Unsupported,
             Some(Condition { exact: true, .. }) => TableProviderFilterPushDown::Exact,
             Some(_) => TableProviderFilterPushDown::Inexact,
             None => TableProviderFilterPushDown::Unsupported,

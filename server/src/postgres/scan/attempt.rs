@@ -166,7 +166,6 @@ impl ExecutionPlan for AttemptExec {
         inputs: &[Arc<Statistics>],
         args: &StatisticsArgs,
     ) -> Result<Arc<Statistics>> {
-        let rows = self.scan().statistics_from_inputs(inputs, args)?.num_rows;
-        Ok(Arc::new(Statistics::new_unknown(&self.schema()).with_num_rows(rows)))
+        self.scan().statistics_from_inputs(inputs, args)
     }
 }

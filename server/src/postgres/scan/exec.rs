@@ -228,6 +228,10 @@ impl ExecutionPlan for ScanExec {
         let parts = args.partition().map_or(1, |_| self.scan.split.partitions().max(1));
         let rows =
             self.estimated_rows.map_or(Precision::Absent, |rows| Precision::Inexact(rows / parts));
-        Ok(Arc::new(Statistics::new_unknown(&self.scan.schema).with_num_rows(rows)))
+        let mut statistics = Statistics::new_unknown(&self.scan.schema).with_num_rows(rows);
+        for (column, distinct) in statistics.column_statistics.iter_mut().zip(&self.scan.distinct) {
+            column.distinct_count = distinct.map_or(Precision::Absent, Precision::Inexact);
+        }
+        Ok(Arc::new(statistics))
     }
 }

@@ -31,15 +31,25 @@ pub fn narrowed(scan: &Scan, filters: &[Arc<dyn PhysicalExpr>]) -> Scan {
     let tests = published.iter().flat_map(split_conjunction).flat_map(|test| tests(scan, test));
     let (lists, bounds): (Vec<_>, Vec<_>) = tests.partition(|test| matches!(test, Expr::InList(_)));
     let position = |column: &PlanColumn| scan.schema.index_of(&column.name).ok();
+    // A list of most of a column's values costs PostgreSQL more than it saves.
+    let narrows = |test: &&Expr| {
+        let at = test.column_refs().into_iter().find_map(position);
+        match (test, at.and_then(|at| *scan.distinct.get(at)?)) {
+            (Expr::InList(keys), Some(distinct)) => keys.list.len() < distinct - distinct / 4,
+            _ => true,
+        }
+    };
+    let lists = lists.iter().filter(narrows).collect_vec();
+    let is_listed = |bound: &&Expr| lists.iter().any(|it| it.column_refs() == bound.column_refs());
     let mut narrowed = scan.clone();
-    for test in if lists.is_empty() { &bounds } else { &lists } {
+    for test in lists.iter().copied().chain(bounds.iter().filter(|it| !is_listed(it))) {
         let Some(condition) = columns.condition(scan, test) else { continue };
         narrowed.select.filters.push(condition);
         let indexed =
             test.column_refs().into_iter().filter_map(position).any(|at| columns.is_indexed(at));
         // One statement through the index beats one for each range of pages.
         if let (Split::Pages { ranges, .. }, true) =
-            (&mut narrowed.split, indexed && !lists.is_empty())
+            (&mut narrowed.split, indexed && matches!(test, Expr::InList(_)))
         {
             *ranges = 1;
         }

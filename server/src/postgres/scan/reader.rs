@@ -39,6 +39,8 @@ pub struct Scan {
     /// The first that it reads, which says how to connect.
     pub source: Arc<Opened>,
     pub columns: Vec<Arc<Column>>,
+    /// How many values each is expected to have, as far as that is known.
+    pub distinct: Vec<Option<usize>>,
     /// Whether the statement does more than choose columns and rows of the source.
     pub computes: bool,
     /// `None` if it can take no more conditions.

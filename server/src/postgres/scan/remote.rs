@@ -121,6 +121,7 @@ impl RemoteScan {
         let (fields, columns): (Vec<_>, Vec<_>) = self.columns.into_iter().map(column).unzip();
         let (described, statements) = (self.described.into(), self.statements.into());
         let scan = Scan {
+            distinct: Vec::new(),
             source: Arc::new(Opened { scope, options, relation }),
             columns,
             computes,
