@@ -10,6 +10,7 @@ use datafusion::execution::memory_pool::UnboundedMemoryPool;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::ExecutionPlanProperties;
+use datafusion::physical_plan::aggregates::AggregateExec;
 use futures::{StreamExt, TryFutureExt, TryStreamExt, stream};
 
 use super::given::over;
@@ -56,9 +57,10 @@ async fn peek(input: Batches, context: Arc<TaskContext>) -> Result<(usize, Batch
     Ok((rows, stream::iter([Ok(first)]).chain(input).boxed()))
 }
 
-/// A grouping takes in a whole batch before it asks for memory, so large ones are cut up.
-fn slices(batch: RecordBatch, context: &TaskContext) -> Vec<Result<RecordBatch>> {
-    let (rows, bytes) = (batch.num_rows(), size_of_rows(&batch));
+/// A grouping takes in a whole batch before it asks for memory, so large ones are cut up. It
+/// does so once for each of its grouping sets.
+fn slices(batch: RecordBatch, sets: usize, context: &TaskContext) -> Vec<Result<RecordBatch>> {
+    let (rows, bytes) = (batch.num_rows(), size_of_rows(&batch).saturating_mul(sets));
     let is_large = bytes > 2 * batch_bytes(context);
     divided(batch, if is_large { batch_rows(rows, bytes, context) } else { rows.max(1) })
         .map(Ok)
@@ -71,8 +73,10 @@ pub fn aggregate(
     part: usize,
     context: Arc<TaskContext>,
 ) -> Batches {
-    let own = context.clone();
-    let input = input.map_ok(move |batch| stream::iter(slices(batch, &own))).try_flatten().boxed();
+    let sets = step.downcast_ref::<AggregateExec>().map(|it| it.group_expr().groups().len());
+    let (sets, own) = (sets.unwrap_or(1).max(1), context.clone());
+    let input =
+        input.map_ok(move |batch| stream::iter(slices(batch, sets, &own))).try_flatten().boxed();
     let batches = async move {
         let (rows, input) = peek(input, context.clone()).await?;
         over(step, [(part, input)])?.execute(part, counted(context, rows))

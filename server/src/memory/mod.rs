@@ -37,7 +37,7 @@ pub use self::allocator::trim_while;
 use self::pool::Pool;
 pub use self::spill::{Extent, Replay, SpillFile, Store, Stored, compact, size_of_rows};
 pub use self::step::bounded;
-pub use self::window::Boundaries;
+pub use self::window::{Boundaries, WindowTask, window_spelling};
 use crate::batch;
 use crate::error::{Class, Error, Result};
 

@@ -23,6 +23,9 @@ use crate::batch::size;
 use crate::error::{Class, Error, Result};
 use crate::meter;
 
+/// A column that takes so little is not worth measuring closely, or copying.
+const SMALL_COLUMN: usize = 256;
+
 /// Is created by its first write.
 #[derive(Default)]
 pub struct SpillFile {
@@ -171,9 +174,21 @@ pub fn size_of_rows(batch: &RecordBatch) -> usize {
     size::of_all(batch.columns())
 }
 
+/// The memory that a batch keeps alive.
+pub fn size_held(batch: &RecordBatch) -> usize {
+    // This counts a buffer once for each array that shares it, but is much quicker to find.
+    let most: usize = batch.columns().iter().map(|column| column.get_buffer_memory_size()).sum();
+    if most <= SMALL_COLUMN * batch.num_columns() {
+        most
+    } else {
+        get_record_batch_memory_size(batch)
+    }
+}
+
 /// Copies a batch that is a small part of a larger one, so that it can be kept without the rest.
 pub fn compact(batch: RecordBatch) -> datafusion::error::Result<RecordBatch> {
-    if batch.num_columns() == 0 || get_record_batch_memory_size(&batch) / 3 < size_of_rows(&batch) {
+    let held = size_held(&batch);
+    if held <= SMALL_COLUMN * batch.num_columns() || held / 3 < size_of_rows(&batch) {
         return Ok(batch);
     }
     Ok(take_record_batch(&batch, &UInt64Array::from_iter_values(0..batch.num_rows() as u64))?)

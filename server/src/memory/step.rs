@@ -13,7 +13,7 @@ use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::windows::WindowAggExec;
+use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowAggExec};
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, PlanProperties,
 };
@@ -26,7 +26,8 @@ use super::{Plan, fit, sort, window};
 pub fn bounded(node: Plan) -> Plan {
     let needs_it = node.is::<WindowAggExec>()
         || node.downcast_ref::<RepartitionExec>().is_some_and(|it| !it.preserve_order())
-        || node.downcast_ref::<SortExec>().is_some_and(|it| it.fetch().is_none())
+        || node.is::<SortExec>()
+        || node.downcast_ref::<BoundedWindowAggExec>().is_some_and(window::only_ranks)
         || node.downcast_ref::<AggregateExec>().is_some_and(|it| !it.group_expr().is_empty())
         || (node.downcast_ref::<SortPreservingMergeExec>())
             .is_some_and(|it| it.input().output_partitioning().partition_count() > 1);
@@ -82,6 +83,8 @@ impl ExecutionPlan for Bounded {
             sort::run(own, part, context)?
         } else if let Some(own) = node.downcast_ref::<WindowAggExec>() {
             window::run(own, part, context)?
+        } else if let Some(own) = node.downcast_ref::<BoundedWindowAggExec>() {
+            window::rank(own, part, context)?
         } else if let Some(own) = node.downcast_ref::<AggregateExec>() {
             fit::aggregate(node.clone(), own.input().execute(part, context.clone())?, part, context)
         } else if let Some(own) = node.downcast_ref::<SortPreservingMergeExec>() {

@@ -10,7 +10,7 @@ use datafusion::error::Result as EngineResult;
 use datafusion::logical_expr::{EmitTo, GroupsAccumulator};
 use itertools::Itertools;
 
-use super::function::{Groups, aggregate, row_states};
+use super::function::{Groups, Pick, aggregate, row_states};
 use crate::error::Result;
 use crate::functions::{Call, Function};
 use crate::spark::typed::Typed;
@@ -116,6 +116,10 @@ impl Chosen {
 }
 
 impl Groups for Chosen {
+    fn pick(&self) -> Option<Pick> {
+        Some(Pick { last: self.last, skip_nulls: self.skip_nulls })
+    }
+
     fn peek(&mut self) -> Result<ArrayRef> {
         let (chunk, row) = self.places.first().copied().unwrap_or(NOWHERE);
         Ok(self.chunks[chunk as usize].slice(row as usize, 1))

@@ -23,6 +23,17 @@ use crate::spark::types::{Field, Type};
 pub trait Groups: GroupsAccumulator {
     /// The result so far of the only group, which may have no rows yet.
     fn peek(&mut self) -> Result<ArrayRef>;
+
+    fn pick(&self) -> Option<Pick> {
+        None
+    }
+}
+
+/// What an aggregate does whose result is just its first or last value.
+#[derive(Clone, Copy)]
+pub struct Pick {
+    pub last: bool,
+    pub skip_nulls: bool,
 }
 
 /// `start` sees to DISTINCT itself. `captured` is whatever it holds that the call's name and
@@ -50,8 +61,16 @@ pub fn aggregate(
 
 /// `None` also for DataFusion's own aggregates.
 pub fn aggregate_origin(function: &AggregateUDF) -> Option<&Origin> {
+    own(function)?.origin.as_ref()
+}
+
+pub fn pick_of(function: &AggregateUDF) -> Option<Pick> {
+    (own(function)?.start)().pick()
+}
+
+fn own(function: &AggregateUDF) -> Option<&Function> {
     let function: &dyn std::any::Any = &**function.inner();
-    function.downcast_ref::<Function>()?.origin.as_ref()
+    function.downcast_ref()
 }
 
 /// The state of each row as a group of its own.

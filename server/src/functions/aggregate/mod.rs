@@ -22,7 +22,7 @@ pub use combine::BITMAP_BYTES;
 pub use first::skips_nulls;
 pub use fold::{Fold, fold};
 
-pub use function::aggregate_origin;
+pub use function::{Pick, aggregate_origin, pick_of};
 
 use super::Function;
 

@@ -1,8 +1,10 @@
 //! `sum` and `avg`. DataFusion's sums wrap around in silence, so exact numbers are summed in a
 //! type too wide to overflow, and narrowed once at the end.
 
-use arrow::array::{Array, ArrayRef, AsArray};
-use arrow::datatypes::{DataType, Decimal128Type, Decimal256Type};
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, Decimal128Array};
+use arrow::datatypes::{DataType, Decimal128Type, Decimal256Type, Int64Type};
 use bigdecimal::num_bigint::BigInt;
 use bigdecimal::{BigDecimal, ToPrimitive};
 use datafusion::functions_aggregate::average::avg;
@@ -15,7 +17,7 @@ use crate::error::{Class, Error, Result};
 use crate::functions::operators::decimal::{quotient, round};
 use crate::functions::{Call, Function};
 use crate::spark::cast::Mode;
-use crate::spark::cast::decimal::shape;
+use crate::spark::cast::decimal::{divide, fit, multiply, pow10, shape};
 use crate::spark::kernel::Kernel;
 use crate::spark::typed::Typed;
 use crate::spark::types::{MAX_PRECISION, Type};
@@ -105,6 +107,9 @@ fn finish(name: &str, ty: Type, mode: Mode, sum: Expr, count: Option<Typed>) -> 
     let (precision, scale) = shape(&ty).unwrap_or((MAX_PRECISION, 0));
     let target = ty.clone();
     let body = move |args: &[ArrayRef]| {
+        if let Some(results) = finish_narrow(args, &target) {
+            return Ok(results);
+        }
         let cell = |row| {
             let Some(mut exact) = read_sum(&args[0], row) else { return Ok(Value::Null) };
             // Spark sums intervals in their own type before it divides.
@@ -123,6 +128,28 @@ fn finish(name: &str, ty: Type, mode: Mode, sum: Expr, count: Option<Typed>) -> 
     };
     let args = std::iter::once(Typed::new(sum, Type::Null, true)).chain(count);
     Kernel::arrays(name, ty, body).keyed(mode).call(args)
+}
+
+/// The results, if they are numbers that 128 bits can compute and that all fit.
+fn finish_narrow(args: &[ArrayRef], ty: &Type) -> Option<ArrayRef> {
+    let sums = args[0].as_primitive_opt::<Decimal128Type>()?;
+    let (precision, scale) = match (ty, args) {
+        (Type::Long, [_]) => {
+            let totals = sums.try_unary::<_, Int64Type, _>(i64::try_from);
+            return Some(Arc::new(totals.ok()?));
+        }
+        (Type::Decimal(precision, scale), [_, _]) => (*precision, *scale),
+        _ => return None,
+    };
+    let counts = args[1].as_primitive_opt::<Int64Type>()?.values();
+    let unit = pow10(scale.checked_sub(sums.scale().try_into().ok()?)?);
+    let mean = |(sum, count): (Option<i128>, &i64)| match sum {
+        Some(sum) => fit(divide(multiply(sum, unit)?, (*count).into())?, precision),
+        None => Some(0),
+    };
+    let means: Vec<_> = sums.iter().zip(counts.iter()).map(mean).collect::<Option<_>>()?;
+    let means = Decimal128Array::new(means.into(), sums.nulls().cloned());
+    Some(Arc::new(means.with_data_type(ty.arrow())))
 }
 
 fn read_sum(sums: &ArrayRef, row: usize) -> Option<BigDecimal> {

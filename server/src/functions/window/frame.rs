@@ -1,9 +1,11 @@
-//! Which rows of a sorted partition are in each row's frame.
+//! Which rows of sorted partitions are in each row's frame.
 
+use std::cmp::Ordering;
 use std::ops::Range;
 
 use arrow::array::{ArrayRef, make_comparator};
 use arrow::compute::{SortOptions, partition};
+use itertools::Itertools;
 
 use crate::error::{Error, Result};
 
@@ -25,13 +27,18 @@ pub struct Frame {
 }
 
 impl Frame {
-    /// `columns` are those that the start reads, and then those that the end reads.
-    pub fn ranges(self, columns: &[ArrayRef], rows: usize) -> Result<Vec<Range<usize>>> {
+    /// `columns` are those that the start reads, and then those that the end reads. Neither edge
+    /// ever moves back.
+    pub fn ranges(
+        self,
+        columns: &[ArrayRef],
+        partitions: &[Range<usize>],
+    ) -> Result<Vec<Range<usize>>> {
         let (for_start, for_end) = columns
             .split_at_checked(self.start.width())
             .ok_or_else(|| Error::internal("A window frame lacks its keys."))?;
-        let starts = self.start.places(for_start, rows, false)?;
-        let ends = self.end.places(for_end, rows, true)?;
+        let starts = self.start.places(for_start, partitions, false)?;
+        let ends = self.end.places(for_end, partitions, true)?;
         Ok(starts.into_iter().zip(ends).map(|(start, end)| start..end.max(start)).collect())
     }
 }
@@ -46,29 +53,45 @@ impl Edge {
     }
 
     /// For each row, the first row in its frame, or the first one past it.
-    fn places(self, columns: &[ArrayRef], rows: usize, past: bool) -> Result<Vec<usize>> {
-        Ok(match self {
-            Self::Unbounded => vec![if past { rows } else { 0 }; rows],
+    fn places(
+        self,
+        columns: &[ArrayRef],
+        partitions: &[Range<usize>],
+        past: bool,
+    ) -> Result<Vec<usize>> {
+        let mut places = Vec::with_capacity(partitions.last().map_or(0, |rows| rows.end));
+        let edge = |rows: &Range<usize>| {
+            std::iter::repeat_n(if past { rows.end } else { rows.start }, rows.len())
+        };
+        match self {
+            Self::Unbounded => partitions.iter().for_each(|rows| places.extend(edge(rows))),
             Self::Rows(offset) => {
-                let place =
-                    |row: i64| (row + offset + i64::from(past)).clamp(0, rows as i64) as usize;
-                (0..rows as i64).map(place).collect()
+                for rows in partitions {
+                    let (start, end) = (rows.start as i64, rows.end as i64);
+                    let place = |row: i64| (row + offset + i64::from(past)).clamp(start, end);
+                    places.extend((start..end).map(|row| place(row) as usize));
+                }
             }
             Self::Peers(_) => {
-                let edge = |peers: Range<usize>| {
-                    std::iter::repeat_n(if past { peers.end } else { peers.start }, peers.len())
-                };
-                partition(columns)?.ranges().into_iter().flat_map(edge).collect()
+                let changes = partition(columns)?.ranges().into_iter().map(|peers| peers.end);
+                let mut start = 0;
+                for end in changes.merge(partitions.iter().map(|rows| rows.end)) {
+                    places.extend(edge(&(std::mem::replace(&mut start, end)..end)));
+                }
             }
             Self::Key(order) => {
-                let (compare, mut place) = (make_comparator(&columns[0], &columns[1], order)?, 0);
-                let advance = |row| {
-                    let passes = |at| compare(at, row).is_lt() || past && compare(at, row).is_eq();
-                    place = (place..rows).find(|at| !passes(*at)).unwrap_or(rows);
-                    place
-                };
-                (0..rows).map(advance).collect()
+                let compare = make_comparator(&columns[0], &columns[1], order)?;
+                for rows in partitions {
+                    let mut place = rows.start;
+                    places.extend(rows.clone().map(|row| {
+                        let passes = |order: Ordering| order.is_lt() || past && order.is_eq();
+                        let found = (place..rows.end).find(|at| !passes(compare(*at, row)));
+                        place = found.unwrap_or(rows.end);
+                        place
+                    }));
+                }
             }
-        })
+        }
+        Ok(places)
     }
 }

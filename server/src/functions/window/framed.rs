@@ -1,15 +1,16 @@
 //! Any aggregate over any frame.
 //!
-//! Frames that all start at the first row share one accumulator. Other frames are computed as the
-//! groups of a grouped aggregation: short ones from their rows, and long ones from the states of
-//! the few aligned blocks that tile them. Rows and blocks are always taken in order.
+//! The everyday ones are [`running`]. For the others, frames that all start at the first row share
+//! one accumulator. Other frames are computed as the groups of a grouped aggregation: short ones
+//! from their rows, and long ones from the states of the few aligned blocks that tile them. Rows and
+//! blocks are always taken in order.
 
 use std::hash::{Hash, Hasher};
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use arrow::array::{ArrayRef, AsArray, UInt64Array};
-use arrow::compute::{filter, interleave, take, take_arrays};
+use arrow::compute::{concat, filter, interleave, take, take_arrays};
 use arrow::datatypes::{DataType, Field, FieldRef, Schema};
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::expr::AggregateFunction;
@@ -20,12 +21,11 @@ use datafusion::physical_expr::{GroupsAccumulatorAdapter, PhysicalExpr};
 use itertools::Itertools;
 
 use super::frame::Frame;
-use super::partition::Task;
+use super::running::{self, SHORT_FRAME};
 use crate::batch::{self, room, size};
 use crate::error::Result;
+use crate::memory::WindowTask;
 
-/// Up to this length, frames are computed from their rows, in the order that Spark adds them.
-const SHORT_FRAME: usize = 64;
 /// Frames are computed this many at a time.
 const FRAMES_AT_ONCE: usize = 1024;
 
@@ -48,7 +48,7 @@ pub fn over_frame(
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]
-pub struct Framed {
+struct Framed {
     function: Arc<AggregateUDF>,
     arity: usize,
     filtered: bool,
@@ -60,17 +60,19 @@ pub struct Framed {
 #[derive(Debug, Default)]
 struct Prepared(OnceLock<Arc<AggregateFunctionExpr>>);
 
-impl Task for Framed {
-    const NAME: &str = "over_frame";
+impl WindowTask for Framed {
+    fn name(&self) -> &str {
+        "over_frame"
+    }
 
     fn result_type(&self, args: &[FieldRef]) -> Result<DataType> {
         Ok(self.function.return_field(&args[..self.arity])?.data_type().clone())
     }
 
-    fn compute(&self, args: &[ArrayRef], rows: usize) -> Result<ArrayRef> {
+    fn compute(&self, args: &[ArrayRef], partitions: &[Range<usize>]) -> Result<ArrayRef> {
         let (values, rest) = args.split_at(self.arity);
         let (condition, keys) = rest.split_at(usize::from(self.filtered));
-        let (mut values, mut frames) = (values.to_vec(), self.frame.ranges(keys, rows)?);
+        let (mut values, mut frames) = (values.to_vec(), self.frame.ranges(keys, partitions)?);
         if let [condition] = condition {
             let condition = condition.as_boolean();
             values = values.iter().map(|column| filter(column, condition)).try_collect()?;
@@ -82,22 +84,42 @@ impl Task for Framed {
             frames.iter_mut().for_each(|f| *f = kept_before[f.start]..kept_before[f.end]);
         }
         let aggregate = self.prepare(&values)?;
-        let (repeats, frames): (Vec<_>, Vec<_>) = frames.into_iter().dedup_with_count().unzip();
-        let growing = frames.iter().all(|f| f.start == 0) && frames.is_sorted_by_key(|f| f.end);
-        let results = match growing {
-            true => accumulate(aggregate, &values, &frames)?,
-            false => slide(aggregate, &values, &frames)?,
-        };
-        if results.len() == rows {
+        let ty = aggregate.field().data_type().clone();
+        if let Some(results) = running::compute(&self.function, &ty, &values, &frames)? {
             return Ok(results);
         }
-        if size::varies(results.data_type()) {
-            let bytes = |(at, n): (usize, &usize)| size::of_range(&results, at..at + 1) * n;
-            room::check(repeats.iter().enumerate().map(bytes).sum())?;
-        }
-        let spread = repeats.into_iter().zip(0..).flat_map(|(n, at)| std::iter::repeat_n(at, n));
-        Ok(take(&results, &UInt64Array::from_iter_values(spread), None)?)
+        let each = |rows: &Range<usize>| {
+            let frames = &frames[rows.clone()];
+            let start = frames.first().map_or(0, |frame| frame.start);
+            let length = frames.last().map_or(0, |frame| frame.end - start);
+            let values = values.iter().map(|column| column.slice(start, length)).collect_vec();
+            let frames = frames.iter().map(|frame| frame.start - start..frame.end - start);
+            room::once(|| size::of_all(&values), || of_partition(aggregate, &values, frames))
+        };
+        let parts: Vec<_> = partitions.iter().map(each).try_collect()?;
+        Ok(concat(&parts.iter().map(|part| &**part).collect_vec())?)
     }
+}
+
+fn of_partition(
+    aggregate: &Arc<AggregateFunctionExpr>,
+    values: &[ArrayRef],
+    frames: impl Iterator<Item = Range<usize>>,
+) -> Result<ArrayRef> {
+    let (repeats, frames): (Vec<_>, Vec<_>) = frames.dedup_with_count().unzip();
+    let results = match frames.iter().all(|frame| frame.start == 0) {
+        true => accumulate(aggregate, values, &frames)?,
+        false => slide(aggregate, values, &frames)?,
+    };
+    if repeats.iter().all(|count| *count == 1) {
+        return Ok(results);
+    }
+    if size::varies(results.data_type()) {
+        let bytes = |(at, n): (usize, &usize)| size::of_range(&results, at..at + 1) * n;
+        room::check(repeats.iter().enumerate().map(bytes).sum())?;
+    }
+    let spread = repeats.into_iter().zip(0..).flat_map(|(n, at)| std::iter::repeat_n(at, n));
+    Ok(take(&results, &UInt64Array::from_iter_values(spread), None)?)
 }
 
 impl Framed {
@@ -110,7 +132,7 @@ impl Framed {
         let built =
             AggregateExprBuilder::new(self.function.clone(), (0..self.arity).map(column).collect())
                 .schema(Arc::new(Schema::new(values.iter().map(field).collect_vec())))
-                .alias(Self::NAME)
+                .alias(self.name())
                 .build()?;
         Ok(self.prepared.0.get_or_init(|| Arc::new(built)))
     }

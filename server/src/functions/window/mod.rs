@@ -5,7 +5,7 @@
 
 mod frame;
 mod framed;
-mod partition;
+mod running;
 mod shift;
 
 use std::sync::Arc;
@@ -21,6 +21,7 @@ pub use framed::over_frame;
 use super::aggregate::gather::{Row, gather_keyed};
 use super::{Call, Function, Kind};
 use crate::error::Result;
+use crate::memory::window_spelling;
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
 
@@ -49,7 +50,7 @@ pub const FUNCTIONS: &[&[Function]] = &[&[
 /// The call as Spark names it, and then its frame. `None` for one of DataFusion's own functions.
 pub fn spelling(function: &WindowFunctionDefinition) -> Option<&str> {
     let WindowFunctionDefinition::WindowUDF(function) = function else { return None };
-    partition::spelled::<framed::Framed>(function).or(partition::spelled::<shift::Shift>(function))
+    window_spelling(function)
 }
 
 fn ranking(function: Arc<WindowUDF>, args: Vec<Expr>, ty: Type) -> Typed {

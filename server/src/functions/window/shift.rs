@@ -1,13 +1,14 @@
 //! `lag` and `lead`.
 
+use std::ops::Range;
+
 use arrow::array::ArrayRef;
 use arrow::compute::interleave;
 use arrow::datatypes::{DataType, FieldRef};
-use itertools::Itertools;
 
-use super::partition::Task;
 use crate::error::Result;
 use crate::functions::Call;
+use crate::memory::WindowTask;
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
 use crate::spark::value::Value;
@@ -29,29 +30,36 @@ pub fn shift(call: &mut Call) -> Result<Typed> {
 
 /// Takes the values, and the defaults for the rows whose offset leads out of the partition.
 #[derive(Debug, PartialEq, Eq, Hash)]
-pub struct Shift {
+struct Shift {
     offset: i64,
     skip_nulls: bool,
 }
 
-impl Task for Shift {
-    const NAME: &str = "shift";
+impl WindowTask for Shift {
+    fn name(&self) -> &str {
+        "shift"
+    }
 
     fn result_type(&self, args: &[FieldRef]) -> Result<DataType> {
         Ok(args[0].data_type().clone())
     }
 
-    fn compute(&self, args: &[ArrayRef], rows: usize) -> Result<ArrayRef> {
+    fn compute(&self, args: &[ArrayRef], partitions: &[Range<usize>]) -> Result<ArrayRef> {
         let nulls = args[0].logical_nulls().filter(|_| self.skip_nulls && self.offset != 0);
         let counts = |row: &usize| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(*row));
-        let (counted, mut before) = ((0..rows).filter(counts).collect_vec(), 0);
-        let source = |row: usize| {
-            let own = i64::from(counts(&row));
-            let place = before + self.offset + if self.offset > 0 { own - 1 } else { 0 };
-            before += own;
-            let found = usize::try_from(place).ok().and_then(|place| counted.get(place));
-            found.map_or((1, row), |found| (0, *found))
-        };
-        Ok(interleave(&[&args[0], &args[1]], &(0..rows).map(source).collect_vec())?)
+        let (mut sources, mut counted) = (Vec::with_capacity(args[0].len()), Vec::new());
+        for rows in partitions {
+            counted.clear();
+            counted.extend(rows.clone().filter(counts));
+            let mut before = 0;
+            sources.extend(rows.clone().map(|row| {
+                let own = i64::from(counts(&row));
+                let place = before + self.offset + if self.offset > 0 { own - 1 } else { 0 };
+                before += own;
+                let found = usize::try_from(place).ok().and_then(|place| counted.get(place));
+                found.map_or((1, row), |found| (0, *found))
+            }));
+        }
+        Ok(interleave(&[&args[0], &args[1]], &sources)?)
     }
 }

@@ -3,6 +3,7 @@
 
 use datafusion::common::UnnestOptions;
 use datafusion::logical_expr::{self as df, Expr, LogicalPlan, LogicalPlanBuilder};
+use indexmap::IndexMap;
 use itertools::Itertools;
 
 use super::aggregate::{Grouping, is_aggregate};
@@ -129,18 +130,14 @@ impl Resolver<'_> {
         block: &mut Block,
         test: fn(&Expr) -> bool,
     ) -> Result<Vec<(Column, Expr)>> {
-        let mut parts: Vec<(Column, Expr)> = Vec::new();
+        let mut parts = IndexMap::new();
         block.rewrite(|node| {
             if !test(node) || contains(node, |inner| test(inner) && !std::ptr::eq(inner, node)) {
                 return Ok(None);
             }
-            let known = parts.iter().find(|(_, part)| part == node).map(|(c, _)| c.expr());
-            Ok(known.or_else(|| {
-                parts.push((self.scratch("computed"), node.clone()));
-                parts.last().map(|(column, _)| column.expr())
-            }))
+            Ok(Some(parts.entry(node.clone()).or_insert_with(|| self.scratch("computed")).expr()))
         })?;
-        Ok(parts)
+        Ok(parts.into_iter().map(|(part, column)| (column, part)).collect())
     }
 
     /// A window with no order of its own takes its rows in the order of a sort beneath it.
@@ -174,10 +171,11 @@ impl Resolver<'_> {
                 }
                 _ => Default::default(),
             };
-            let windows = self.take_parts(block, is_window)?;
-            for shared in windows.iter().map(|(_, expr)| spec(expr)).unique() {
-                let same = windows.iter().filter(|(_, expr)| spec(expr) == shared);
-                let exprs = same.map(|(column, expr)| column.define(expr.clone())).collect();
+            let mut windows = IndexMap::<_, Vec<_>>::new();
+            for (column, expr) in self.take_parts(block, is_window)? {
+                windows.entry(spec(&expr)).or_default().push(column.define(expr));
+            }
+            for exprs in windows.into_values() {
                 frame = frame
                     .then(|input| df::Window::try_new(exprs, input).map(LogicalPlan::Window))?;
             }

@@ -1,27 +1,33 @@
 //! Sorts that spill, however wide their rows.
 //!
-//! Rows are held while the pool grants memory, and DataFusion sorts them. If there are more, each
-//! such run goes to disk in batches of a bounded size, and the runs are merged.
+//! Rows are held while the pool grants memory, and put in [`order`]. If there are more, each such
+//! run goes to disk in batches of a bounded size, and the runs are merged.
+
+mod order;
+mod top;
 
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use datafusion::common::utils::memory::get_record_batch_memory_size;
 use datafusion::error::Result;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::coop::make_cooperative;
 use datafusion::physical_plan::limit::LocalLimitExec;
 use datafusion::physical_plan::metrics::{BaselineMetrics, ExecutionPlanMetricsSet};
 use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 use datafusion::physical_plan::sorts::streaming_merge::StreamingMergeBuilder;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{StreamExt, TryFutureExt, TryStreamExt, stream};
+use itertools::Itertools;
 
 use super::fit::{batch_rows, uncounted};
 use super::given::over;
 use super::pool::{batch_bytes, cores};
+use super::spill::size_held;
 use super::{
     Batches, MERGED_AT_ONCE, Plan, Replay, SpillFile, Stored, bounded, compact, size_of_rows,
     unbound,
@@ -32,6 +38,8 @@ const BYTES_PER_ROW: usize = 8 << 10;
 /// A merge holds two batches of each run, and the keys of one.
 const BATCHES_PER_RUN: usize = 3;
 const MANY_PARTITIONS: usize = 64;
+/// Ordering cannot be interrupted, so more rows than this are ordered in parts, and merged.
+const ORDERED_AT_ONCE: usize = 8 << 20;
 
 pub fn spilling(sort: &SortExec, memory_limit: usize) -> Plan {
     // With a limit a sort keeps only the best rows, which is quicker but cannot spill.
@@ -56,10 +64,13 @@ pub fn as_one_partition(node: &Plan) -> Option<Plan> {
 }
 
 pub fn run(sort: &SortExec, part: usize, context: Arc<TaskContext>) -> Result<Batches> {
-    let input = sort.input().execute(part, context.clone())?;
+    let input = sort.input().execute(part, context.clone())?.boxed();
     let memory = MemoryConsumer::new("A sort").with_can_spill(true).register(context.memory_pool());
     let sorter = Sorter { step: sort.clone(), part, context, memory };
-    Ok(sorter.sort(input).try_flatten_stream().boxed())
+    Ok(match sort.fetch() {
+        Some(limit) => top::best(sorter, input, limit).try_flatten_stream().boxed(),
+        None => sorter.sort(input).try_flatten_stream().boxed(),
+    })
 }
 
 struct Sorter {
@@ -73,12 +84,13 @@ struct Sorter {
 type Run = Arc<[Stored]>;
 
 impl Sorter {
-    async fn sort(self, mut input: SendableRecordBatchStream) -> Result<Batches> {
+    async fn sort(self, mut input: Batches) -> Result<Batches> {
         let (mut held, mut runs, mut file) = (Vec::new(), Vec::new(), SpillFile::default());
         while let Some(batch) = input.try_next().await? {
             let batch = compact(batch)?;
             // Sorting takes as much again: for a copy, or for the keys in a comparable form.
-            let bytes = get_record_batch_memory_size(&batch) + size_of_rows(&batch);
+            let entries = batch.num_rows() * order::BYTES_PER_ROW;
+            let bytes = size_held(&batch) + size_of_rows(&batch) + entries;
             let mut fits = self.reserve(bytes);
             if !fits && !held.is_empty() {
                 runs.push(write(self.in_memory(std::mem::take(&mut held))?, &mut file).await?);
@@ -110,9 +122,33 @@ impl Sorter {
     fn in_memory(&self, batches: Vec<RecordBatch>) -> Result<Batches> {
         let rows = batches.iter().map(RecordBatch::num_rows).sum();
         let rows = batch_rows(rows, batches.iter().map(size_of_rows).sum(), &self.context);
-        let batches = stream::iter(batches.into_iter().map(Ok)).boxed();
-        let step = over(Arc::new(self.step.clone()), [(self.part, batches)])?;
-        Ok(step.execute(self.part, uncounted(&self.context, rows))?.boxed())
+        let (schema, mut seen) = (self.step.schema(), 0);
+        let types = self.step.expr().iter().map(|key| key.expr.data_type(&schema));
+        if types.process_results(|mut types| types.any(|ty| ty.is_nested()))? {
+            let batches = stream::iter(batches.into_iter().map(Ok)).boxed();
+            let step = over(Arc::new(self.step.clone()), [(self.part, batches)])?;
+            return Ok(step.execute(self.part, uncounted(&self.context, rows))?.boxed());
+        }
+        let parts = batches.into_iter().chunk_by(|batch| {
+            seen += batch.num_rows();
+            seen / ORDERED_AT_ONCE
+        });
+        let parts = parts.into_iter().map(|(_, part)| self.ordered(part.collect(), rows));
+        let mut parts = parts.collect_vec();
+        match parts.len() {
+            0 | 1 => Ok(parts.pop().map_or(stream::empty().boxed(), StreamExt::boxed)),
+            _ => self.merge_streams(parts, rows),
+        }
+    }
+
+    fn ordered(&self, batches: Vec<RecordBatch>, rows: usize) -> SendableRecordBatchStream {
+        let (keys, limit) = (self.step.expr().clone(), self.step.fetch());
+        let sorted = async move {
+            tokio::task::yield_now().await;
+            order::sorted(batches, &keys, limit, rows).map(stream::iter)
+        };
+        let sorted = RecordBatchStreamAdapter::new(self.step.schema(), sorted.try_flatten_stream());
+        make_cooperative(Box::pin(sorted))
     }
 
     async fn merge_all(&self, mut runs: Vec<Run>) -> Result<Batches> {
@@ -140,10 +176,15 @@ impl Sorter {
         };
         let (rows, schema) = (runs.iter().map(fitting).min().unwrap_or(1), self.step.schema());
         let replay = |run: &Run| Replay { schema: schema.clone(), batches: run.clone() }.stream();
+        self.merge_streams(runs.iter().map(replay).collect(), rows)
+    }
+
+    fn merge_streams(&self, runs: Vec<SendableRecordBatchStream>, rows: usize) -> Result<Batches> {
         let context = uncounted(&self.context, rows);
         let merged = StreamingMergeBuilder::new()
-            .with_streams(runs.iter().map(replay).collect())
-            .with_schema(schema)
+            .with_streams(runs)
+            .with_schema(self.step.schema())
+            .with_fetch(self.step.fetch())
             .with_expressions(self.step.expr())
             .with_batch_size(rows)
             .with_round_robin_tie_breaker(false)

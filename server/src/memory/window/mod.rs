@@ -3,6 +3,11 @@
 //! The input is sorted by partition. The rows of the one that is still open go to disk if need be;
 //! only the columns that the functions read, and their results, must fit in memory.
 
+mod kernel;
+mod ranks;
+
+use std::ops::Range;
+use std::pin::Pin;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, NullArray, RecordBatch, RecordBatchOptions};
@@ -11,15 +16,22 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::error::Result;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::logical_expr::WindowUDF;
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::coop::make_cooperative;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::windows::{StandardWindowExpr, WindowAggExec, WindowExpr};
+use datafusion::physical_plan::windows::{
+    StandardWindowExpr, WindowAggExec, WindowExpr, WindowUDFExpr,
+};
+use futures::stream::Peekable;
 use futures::{StreamExt, TryStreamExt, stream};
 use itertools::Itertools;
 
+pub use self::kernel::{WindowTask, window_spelling};
+use self::ranks::Ranks;
+pub use self::ranks::{only_ranks, rank};
 use super::{Batches, Store, Stored, compact, size_of_rows};
 
 /// About what the bounds of a row's frame and its result take.
@@ -38,7 +50,7 @@ pub fn run(window: &WindowAggExec, part: usize, context: Arc<TaskContext>) -> Re
         schema: window.schema(),
         store: Store::new(MemoryConsumer::new("A window").with_can_spill(true).register(pool)),
         working: MemoryConsumer::new("One partition of a window").register(pool),
-        input: Some(window.input().execute(part, context)?),
+        input: Some(window.input().execute(part, context)?.peekable()),
         batches: Vec::new(),
         read_bytes: 0,
         boundaries: Boundaries::default(),
@@ -46,6 +58,11 @@ pub fn run(window: &WindowAggExec, part: usize, context: Arc<TaskContext>) -> Re
         open: 0,
     };
     Ok(stream::try_unfold(windows, Windows::next).try_flatten().boxed())
+}
+
+fn definition(function: &dyn WindowExpr) -> Option<&WindowUDF> {
+    let standard = function.as_any().downcast_ref::<StandardWindowExpr>()?;
+    Some(standard.get_standard_func_expr().as_any().downcast_ref::<WindowUDFExpr>()?.fun())
 }
 
 /// Only the rankings read the keys by which a partition is sorted.
@@ -85,7 +102,7 @@ impl Boundaries {
 }
 
 struct Windows {
-    input: Option<SendableRecordBatchStream>,
+    input: Option<Peekable<SendableRecordBatchStream>>,
     keys: Vec<PhysicalExprRef>,
     functions: Vec<Arc<dyn WindowExpr>>,
     /// The columns that the functions read.
@@ -116,6 +133,11 @@ impl Windows {
                 cut = start;
             }
             self.open += rows - cut;
+            if Pin::new(input).peek().await.is_none() {
+                self.read_bytes += size_of_rows(&batch.project(&self.read)?);
+                self.batches.push(Stored::Memory(batch));
+                break;
+            }
             if self.ended.is_empty() {
                 self.read_bytes += size_of_rows(&batch.project(&self.read)?);
                 self.batches.push(self.store.add(batch)?);
@@ -147,7 +169,14 @@ impl Windows {
             self.store.spill(&mut batches)?;
             working.try_grow(needed)?;
         }
-        let results = self.evaluate(&self.columns_read(&batches, rows)?, &lengths)?;
+        let (read, mut end) = (self.columns_read(&batches, rows)?, 0);
+        let partitions = lengths.iter().map(|length| {
+            end += length;
+            end - length..end
+        });
+        let partitions = partitions.collect_vec();
+        let results = self.functions.iter().map(|it| evaluate(&**it, &read, &partitions));
+        let results: Vec<_> = results.try_collect()?;
         working.resize(results.iter().map(|result| result.get_array_memory_size()).sum());
 
         let (schema, mut done) = (self.schema.clone(), 0);
@@ -181,17 +210,20 @@ impl Windows {
         let options = RecordBatchOptions::new().with_row_count(Some(rows));
         Ok(RecordBatch::try_new_with_options(Arc::new(Schema::new(fields)), columns, &options)?)
     }
+}
 
-    fn evaluate(&self, batch: &RecordBatch, lengths: &[usize]) -> Result<Vec<ArrayRef>> {
-        let (mut results, mut start) = (vec![Vec::new(); self.functions.len()], 0);
-        for length in lengths {
-            let partition = batch.slice(start, *length);
-            for (function, results) in self.functions.iter().zip(&mut results) {
-                results.push(function.evaluate(&partition)?);
-            }
-            start += length;
-        }
-        let whole = |parts: Vec<ArrayRef>| concat(&parts.iter().map(|it| &**it).collect_vec());
-        Ok(results.into_iter().map(whole).try_collect()?)
+fn evaluate(
+    function: &dyn WindowExpr,
+    batch: &RecordBatch,
+    partitions: &[Range<usize>],
+) -> Result<ArrayRef> {
+    if let Some(task) = definition(function).and_then(kernel::task) {
+        return Ok(task.compute(&function.evaluate_args(batch)?, partitions)?);
     }
+    if let Some(mut ranks) = Ranks::of(function) {
+        return ranks.next(batch, &partitions.iter().map(|rows| rows.start).collect_vec());
+    }
+    let each = |rows: &Range<usize>| function.evaluate(&batch.slice(rows.start, rows.len()));
+    let parts: Vec<_> = partitions.iter().map(each).try_collect()?;
+    Ok(concat(&parts.iter().map(|part| &**part).collect_vec())?)
 }
