@@ -273,3 +273,17 @@ def test_input_files_are_urls(spark, saved):
     path = saved(JSON, "a b.json")
     frame = spark.read.json(path).join(spark.range(1), "id")
     assert frame.inputFiles() == ["file://" + path.replace(" ", "%20")]
+
+
+def test_a_json_record_that_turns_out_malformed_leaves_nothing_behind(spark, tmp_path):
+    lines = [
+        '{"s": "a", "in": {"t": "b", "n": 1}}',
+        '{"s": "c", "in": {"t": "d", "n": "no"}}',
+        '{"s": "e", "in": {"t": "f"}, "s": "g\\n"}',
+        '{"in": null}',
+    ]
+    (tmp_path / "a.json").write_text("\n".join(lines))
+    reader = spark.read.schema("s string, `in` struct<t: string, n: int>")
+    rows = [("a", ("b", 1)), ("c", ("d", None)), ("g\n", ("f", None)), (None, None)]
+    assert reader.json(str(tmp_path)).collect() == rows
+    assert reader.json(str(tmp_path), mode="DROPMALFORMED").collect() == [rows[0], *rows[2:]]

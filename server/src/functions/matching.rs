@@ -2,6 +2,7 @@
 
 pub mod java_regex;
 mod rewrite;
+mod simple;
 
 use std::sync::Arc;
 

@@ -15,7 +15,7 @@ use datafusion::logical_expr::{
 use super::origin::{self, Origin};
 use super::typed::Typed;
 use super::types::Type;
-use super::value::{self, Value};
+use super::value::{Builder, Cursor, Value};
 use crate::batch::{self, room, size};
 use crate::error::Result;
 
@@ -90,21 +90,24 @@ impl Kernel {
                 ColumnarValue::Array(_) => Ok(Value::Null),
             };
             let mut cells = args.iter().map(constant).collect::<Result<Vec<_>>>()?;
-            let (mut results, mut bytes) = (Vec::with_capacity(rows), 0);
+            let columns = args.iter().enumerate().filter_map(|(at, arg)| match arg {
+                ColumnarValue::Array(array) => Some((at, Cursor::new(&**array))),
+                ColumnarValue::Scalar(_) => None,
+            });
+            let columns: Vec<_> = columns.collect();
+            let (mut results, mut bytes) = (Builder::new(&ty), 0);
             for row in 0..rows {
-                for (cell, arg) in cells.iter_mut().zip(args) {
-                    if let ColumnarValue::Array(array) = arg {
-                        *cell = Value::read(array, row)?;
-                    }
+                for (at, column) in &columns {
+                    column.read(row, &mut cells[*at])?;
                 }
                 let result = body(&cells)?;
                 if varies {
                     bytes += result.bytes_held();
                     room::check(bytes)?;
                 }
-                results.push(result);
+                results.push(result)?;
             }
-            value::build(&ty, &results)
+            results.finish()
         })
     }
 

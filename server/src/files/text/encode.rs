@@ -8,13 +8,14 @@ use encoding_rs::{UTF_16BE, UTF_16LE};
 
 use super::decode::Charset;
 use super::lines::line_separator;
+use crate::batch::size;
 use crate::error::{Class, Error, Result};
 use crate::files::Format;
 use crate::files::write::{Encoder, Writer};
 use crate::spark::record::Options;
 use crate::spark::settings::Settings;
 use crate::spark::types::Field;
-use crate::spark::value::Value;
+use crate::spark::value::{RowCursor, Value};
 use crate::spark::{csv, json};
 
 #[derive(Clone, Copy)]
@@ -157,8 +158,10 @@ struct TextEncoder {
 impl Encoder for TextEncoder {
     fn encode(&mut self, batch: &RecordBatch) -> Result<Vec<u8>> {
         let mut text = self.preamble.take().unwrap_or_default();
+        let mut rows = RowCursor::new(batch.columns());
+        text.reserve(size::of_all(batch.columns()));
         for row in 0..batch.num_rows() {
-            self.writer.print(&Value::read_row(batch.columns(), row)?, &mut text)?;
+            self.writer.print(rows.read(row)?, &mut text)?;
         }
         self.writer.bytes(text)
     }

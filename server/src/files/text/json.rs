@@ -1,7 +1,6 @@
 //! JSON files: a value on each line, or with `multiLine` values that span lines. An object is a
 //! row, and so is each object of an array.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::lines::{Layout, Lines};
@@ -159,7 +158,7 @@ impl Reader for JsonReader {
                         }
                         (_, Mode::Permissive) => {
                             let column = (policy.column.clone(), Shape::Scalar(Type::String));
-                            shape.merge(Shape::Object(BTreeMap::from([column])));
+                            shape.merge(Shape::Object([column].into()));
                         }
                     }
                     Ok(())
@@ -205,7 +204,7 @@ impl Reader for JsonReader {
                 let slot = corrupt.and_then(|at| row.get_mut(at));
                 let copied = if slot.is_some() && fault.is_some() { text.len() } else { 0 };
                 if fault.as_ref().map_or(Ok(true), |cause| mode.keeps(text, cause, slot))? {
-                    rows.push(row);
+                    rows.push(row)?;
                 }
                 return Ok(Some(node.raw().len() + copied));
             }
@@ -224,6 +223,11 @@ impl Reader for JsonReader {
                 }
             }
             self.values((record, is_valid), &mut document, |parsed, text| {
+                if let Ok(node) = parsed
+                    && rows.attempt(|to, row| converter.append_object(node, &self.dialect, to, row))
+                {
+                    return Ok(());
+                }
                 let mut fault = parsed.err().map(str::to_owned);
                 let mut add = |node: Node| match converter.convert(node, &self.dialect, &mut fault)
                 {
@@ -247,7 +251,7 @@ impl Reader for JsonReader {
                 for mut row in found.drain(..) {
                     let slot = corrupt.and_then(|at| row.get_mut(at));
                     if fault.as_ref().map_or(Ok(true), |cause| mode.keeps(text, cause, slot))? {
-                        rows.push(row);
+                        rows.push(row)?;
                     }
                 }
                 Ok(())

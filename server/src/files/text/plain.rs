@@ -43,7 +43,7 @@ impl Reader for TextReader {
                 text.push_str(line);
             }
             let length = text.len();
-            rows.push([text.into()]);
+            rows.push([text.into()])?;
             Ok(Some(length))
         }))
     }

@@ -8,17 +8,28 @@ use crate::batch;
 use crate::error::{Error, Result};
 use crate::files::{Batches, Wanted};
 use crate::spark::record::Malformed;
-use crate::spark::value::{self, Value};
+use crate::spark::value::{Builder, Value};
 
 pub struct Rows {
-    columns: Vec<Vec<Value>>,
+    columns: Vec<Builder>,
     count: usize,
 }
 
 impl Rows {
-    pub fn push(&mut self, row: impl IntoIterator<Item = Value>) {
-        self.columns.iter_mut().zip(row).for_each(|(column, cell)| column.push(cell));
+    pub fn push(&mut self, row: impl IntoIterator<Item = Value>) -> Result<()> {
         self.count += 1;
+        Builder::push_row(&mut self.columns, row)
+    }
+
+    /// `fill` is given the columns and how many rows they have, adds a row to them, and says
+    /// whether it could. If not, the part that it has added is taken back.
+    pub fn attempt(&mut self, fill: impl FnOnce(&mut [Builder], usize) -> bool) -> bool {
+        let is_filled = fill(&mut self.columns, self.count);
+        match is_filled {
+            true => self.count += 1,
+            false => self.columns.iter_mut().for_each(|column| column.truncate(self.count)),
+        }
+        is_filled
     }
 }
 
@@ -27,8 +38,8 @@ pub fn batches(
     wanted: &Arc<Wanted>,
     mut step: impl FnMut(&mut Rows) -> Result<Option<usize>> + Send + 'static,
 ) -> Batches {
-    let wanted = wanted.clone();
-    let mut rows = Rows { columns: vec![Vec::new(); wanted.columns.len()], count: 0 };
+    let columns = wanted.projected().map(|field| Builder::new(&field.ty)).collect();
+    let mut rows = Rows { columns, count: 0 };
     let cells = size_of::<Value>() * wanted.columns.len().max(1);
     let most_rows = (2 * batch::target_bytes() / cells).clamp(1, batch::ROWS);
     let mut next = move || {
@@ -37,9 +48,7 @@ pub fn batches(
             let Some(length) = step(&mut rows)? else { break };
             bytes += if rows.count > 0 { length } else { 0 };
         }
-        let columns = wanted.projected().zip(&rows.columns);
-        let columns = columns.map(|(field, cells)| value::build(&field.ty, cells)).try_collect()?;
-        rows.columns.iter_mut().for_each(Vec::clear);
+        let columns = rows.columns.iter_mut().map(Builder::finish).try_collect()?;
         Ok((rows.count > 0).then(|| (columns, std::mem::take(&mut rows.count))))
     };
     Box::new(std::iter::from_fn(move || next().transpose()))

@@ -93,6 +93,7 @@ impl Moments {
         (self.xx != 0.0 && self.yy != 0.0).then(|| self.xy / (self.xx * self.yy).sqrt())
     }
 
+    #[inline]
     fn of_row(y: f64, x: f64) -> Self {
         // An infinity's deviation from itself is NaN, not 0.
         let [dx, dy] = [x, y].map(|value| if value.is_finite() { 0.0 } else { f64::NAN });
@@ -115,6 +116,7 @@ impl Moments {
     }
 
     /// Pébay's formulas for the moments of two parts together.
+    #[inline]
     fn join(a: Self, b: Self) -> Self {
         if a.n == 0.0 || b.n == 0.0 {
             return if a.n == 0.0 { b } else { a };
@@ -148,6 +150,7 @@ impl Moments {
 struct Statistic(Moments, fn(&Moments) -> Option<f64>);
 
 impl Fold for Statistic {
+    #[inline]
     fn add(&mut self, row: &[Value]) -> Result<()> {
         if let (Some(Value::Float(y)), Some(Value::Float(x))) = (row.first(), row.last()) {
             self.0 = Moments::join(self.0, Moments::of_row(*y, *x));

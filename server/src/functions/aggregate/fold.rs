@@ -13,7 +13,7 @@ use crate::error::Result;
 use crate::functions::Call;
 use crate::spark::typed::Typed;
 use crate::spark::types::{Field, Type};
-use crate::spark::value::{self, Value};
+use crate::spark::value::{self, RowCursor, Value};
 
 /// The state of one group. Each group starts as a clone of an empty one.
 pub trait Fold: Clone + Send + Sync + 'static {
@@ -144,13 +144,10 @@ impl<F: Fold> GroupsAccumulator for Groups<F> {
         count: usize,
     ) -> EngineResult<()> {
         self.groups.resize_with(count, || self.empty.clone());
-        let mut cells = vec![Value::Null; columns.len()];
+        let mut rows = RowCursor::new(columns);
         for (row, group) in groups.iter().enumerate() {
             if filter.is_none_or(|filter| filter.is_valid(row) && filter.value(row)) {
-                for (cell, column) in cells.iter_mut().zip(columns) {
-                    *cell = Value::read(column, row)?;
-                }
-                self.change(*group, |state| state.add(&cells))?;
+                self.change(*group, |state| state.add(rows.read(row)?))?;
             }
         }
         Ok(())

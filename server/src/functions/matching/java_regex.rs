@@ -10,6 +10,7 @@ use itertools::Either;
 use parking_lot::RwLock;
 
 use super::rewrite::{Group, rewrite};
+use super::simple::Simple;
 use crate::error::{Error, Result};
 
 const MOST_BACKTRACKS: usize = 1_000_000;
@@ -50,6 +51,8 @@ enum Engine {
 
 pub struct JavaRegex {
     engine: Engine,
+    /// A quicker way to the same matches.
+    simple: Option<Simple>,
     groups: Vec<Group>,
     pattern: String,
 }
@@ -78,12 +81,14 @@ impl JavaRegex {
         } else {
             Engine::Linear(regex::Regex::new(&rewritten.pattern).map_err(|_| refuse(None))?)
         };
-        Ok(Self { engine, groups: rewritten.groups, pattern: pattern.to_owned() })
+        let simple = if rewritten.backtracks { None } else { Simple::new(&rewritten.pattern) };
+        Ok(Self { engine, simple, groups: rewritten.groups, pattern: pattern.to_owned() })
     }
 
     /// Whether the pattern occurs anywhere in the text.
     pub fn is_match(&self, text: &str) -> Result<bool> {
         match &self.engine {
+            _ if let Some(simple) = &self.simple => Ok(simple.find(text, 0).is_some()),
             Engine::Linear(regex) => Ok(regex.is_match(text)),
             Engine::Backtracking(regex) => regex.is_match(text).map_err(|_| self.gave_up()),
         }
@@ -102,7 +107,10 @@ impl JavaRegex {
         };
         let mut from = Some(0);
         Either::Right(std::iter::from_fn(move || {
-            let span = regex.find_at(text, from?)?.range();
+            let span = match &self.simple {
+                Some(simple) => simple.find(text, from?)?,
+                None => regex.find_at(text, from?)?.range(),
+            };
             from = next_start(text, span.clone());
             Some(Ok(span))
         }))
@@ -149,6 +157,7 @@ impl JavaRegex {
 }
 
 /// Where the search goes on after a match: one character further, if the match is empty.
+#[inline]
 fn next_start(text: &str, found: Range<usize>) -> Option<usize> {
     match found.is_empty() {
         true => text[found.end..].chars().next().map(|c| found.end + c.len_utf8()),

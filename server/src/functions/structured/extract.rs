@@ -4,6 +4,7 @@ use itertools::Itertools;
 
 use super::check_text;
 use crate::error::Result;
+use crate::functions::string::cells::text;
 use crate::functions::{self, Call, Function, MANY};
 use crate::spark::json::{Document, Kind, Leniency, Node, Path, compact};
 use crate::spark::typed::Typed;
@@ -23,23 +24,29 @@ pub const FUNCTIONS: &[Function] = &[
     }),
 ];
 
+/// The value in a text, by Hive's lenient grammar.
+fn parse<'a>(text: &'a str, document: &'a mut Document) -> Option<Node<'a>> {
+    let hive = Leniency { single_quotes: true, control_characters: true, ..Leniency::default() };
+    Some(document.parse(text, hive).ok()??.0)
+}
+
 fn inspect<T>(json: &Value, look: impl FnOnce(Node) -> Option<T>) -> Option<T> {
     let Value::Str(text) = json else { return None };
-    let hive = Leniency { single_quotes: true, control_characters: true, ..Leniency::default() };
-    look(Document::default().parse(text, hive).ok()??.0)
+    look(parse(text, &mut Document::default())?)
 }
 
 fn get_json_object(call: &mut Call) -> Result<Typed> {
-    (0..2).try_for_each(|index| check_text(call, index))?;
+    for index in 0..2 {
+        check_text(call, index)?;
+        call.cast_at(index, &Type::String)?;
+    }
     let fixed = call.constant(1).ok();
     let fixed = fixed.map(|path| Path::parse(path.str().ok()?));
-    let result = call.strict(Type::String, move |row| {
-        let find = |path: &Option<Path>| inspect(&row[0], |root| path.as_ref()?.find(root));
-        Ok(match &fixed {
-            Some(path) => find(path),
-            None => find(&Path::parse(row[1].str()?)),
-        }
-        .into())
+    let result = text(call, move |row, out| {
+        let own = fixed.is_none().then(|| Path::parse(row.str(1)));
+        let path = fixed.as_ref().or(own.as_ref()).and_then(Option::as_ref);
+        let mut document = Document::default();
+        out.push_or_null(path.and_then(|it| it.find(parse(row.str(0), &mut document)?)).as_deref())
     });
     Ok(result?.nullable(true))
 }

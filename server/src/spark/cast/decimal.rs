@@ -79,9 +79,29 @@ pub fn to_double(unscaled: i128, scale: u8) -> f64 {
     }
 }
 
+/// Reads up to 18 digits, with perhaps a minus and a point, if the number fits.
+#[inline]
+pub fn from_plain(text: &str, precision: u8, scale: u8) -> Option<i128> {
+    let digits = text.strip_prefix('-').unwrap_or(text).as_bytes();
+    let (mut unscaled, mut fraction) = (0_i64, None);
+    if !(1..=18).contains(&digits.len()) {
+        return None;
+    }
+    for (at, byte) in digits.iter().enumerate() {
+        match byte {
+            b'0'..=b'9' => unscaled = unscaled * 10 + i64::from(byte - b'0'),
+            b'.' if at > 0 && fraction.is_none() => fraction = Some((digits.len() - at - 1) as u8),
+            _ => return None,
+        }
+    }
+    let unscaled = if digits.len() < text.len() { -unscaled } else { unscaled };
+    rescale(unscaled.into(), fraction.unwrap_or(0), precision, scale)
+}
+
 /// Rounds the digits that the double prints as, not its binary value.
 pub fn from_double(double: f64, precision: u8, scale: u8) -> Option<i128> {
-    Digits::parse(&format!("{double:e}"))?.to_decimal(precision, scale)
+    from_plain(ryu::Buffer::new().format(double), precision, scale)
+        .or_else(|| Digits::parse(&format!("{double:e}"))?.to_decimal(precision, scale))
 }
 
 pub fn out_of_range(value: &str, precision: u8, scale: u8) -> Error {

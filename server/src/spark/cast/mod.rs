@@ -21,7 +21,7 @@ use super::switch::Switch;
 use super::text;
 use super::typed::Typed;
 use super::types::{Field, Type};
-use super::value::{self, Value};
+use super::value::{Builder, Cursor, Value};
 use super::zone::Zone;
 use crate::error::Result;
 
@@ -100,8 +100,12 @@ pub fn cast_array(
     if let Some(result) = vector::cast(array, from, to, zone) {
         return Ok(result);
     }
-    let cell = |row| cast_value(&Value::read(array, row)?, from, to, mode, zone);
-    value::build(to, &(0..array.len()).map(cell).collect::<Result<Vec<_>>>()?)
+    let (cells, mut cell, mut results) = (Cursor::new(&**array), Value::Null, Builder::new(to));
+    for row in 0..array.len() {
+        cells.read(row, &mut cell)?;
+        results.push(cast_value(&cell, from, to, mode, zone)?)?;
+    }
+    results.finish()
 }
 
 pub fn cast_value(value: &Value, from: &Type, to: &Type, mode: Mode, zone: Zone) -> Result<Value> {

@@ -46,6 +46,10 @@ pub fn cast(array: &ArrayRef, from: &Type, to: &Type, zone: Zone) -> Option<Arra
         (String, Byte | Short | Int | Long) => parse::<Int64Type>(array, number::parse_integer)?,
         (String, Float) => parse::<Float32Type>(array, number::parse_float)?,
         (String, Double) => parse::<Float64Type>(array, number::parse_float)?,
+        (String, &Decimal(precision, scale)) => {
+            let read = |text: &str| decimal::from_plain(text, precision, scale);
+            decimals(&parse::<Decimal128Type>(array, read)?, to)
+        }
         (String, Date) => parse::<Int64Type>(array, datetime::parse_date)?,
         (String, Timestamp) => {
             parse::<Int64Type>(array, |text| datetime::parse_timestamp(text, zone))?

@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::spark::record::{excerpt, parse_decimal};
 use crate::spark::text::number::parse_float;
 use crate::spark::types::{Field, Type};
-use crate::spark::value::Value;
+use crate::spark::value::{Builder, Value};
 
 /// Some columns of a schema, prepared for many records.
 pub struct Converter {
@@ -31,6 +31,20 @@ impl Converter {
         let width = fields.len() - usize::from(corrupt.is_some());
         let reads_all = columns.iter().filter(|(cell, _)| cell.is_some()).count() == width;
         Ok(Self { columns, width: (reads_all || !prunes).then_some(width) })
+    }
+
+    /// Adds a record that is not malformed to the columns. For any other it stops, and says so.
+    pub fn append(&self, cells: &Cells, how: &Dialect, columns: &mut [Builder]) -> bool {
+        let add = |((cell, field), column): (&(Option<usize>, Field), &mut Builder)| {
+            let Some(text) = cell.and_then(|at| how.cell(cells, at)) else {
+                column.push_null();
+                return true;
+            };
+            column.push_str(text)
+                || how.value(text, &field.ty).is_some_and(|value| column.push(value).is_ok())
+        };
+        self.width.is_none_or(|width| width == cells.count())
+            && self.columns.iter().zip(columns).all(add)
     }
 
     /// Fills `row`, and says whether it is to be kept.
@@ -61,6 +75,7 @@ impl Converter {
 }
 
 impl Dialect {
+    #[inline]
     pub(super) fn value(&self, text: &str, ty: &Type) -> Option<Value> {
         Some(match ty {
             Type::String => text.into(),

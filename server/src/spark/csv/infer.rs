@@ -7,8 +7,15 @@ use crate::spark::types::{Field, Type};
 impl Dialect {
     /// Widens each column's type, which starts as `Type::Null`, to fit its cell.
     pub fn observe(&self, types: &mut [Type], cells: &Cells) {
-        for (index, ty) in types.iter_mut().enumerate().filter(|(_, ty)| **ty != Type::String) {
-            if let Some(text) = self.cell(cells, index).filter(|text| !text.is_empty()) {
+        let unsettled = types.iter_mut().enumerate().filter(|(_, ty)| !matches!(ty, Type::String));
+        for (index, ty) in unsettled {
+            let Some(text) = self.cell(cells, index) else { continue };
+            let fits = match ty {
+                Type::Int | Type::Long | Type::Double => self.value(text, ty).is_some(),
+                Type::Date => self.temporal.is_date(text),
+                _ => false,
+            };
+            if !fits && !text.is_empty() {
                 *ty = self.wider(ty, &self.first_fit(text, ty));
             }
         }

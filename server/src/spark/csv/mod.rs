@@ -48,6 +48,7 @@ impl Dialect {
     }
 
     /// The text of a cell, unless it is NULL or the record is too short to have it.
+    #[inline]
     pub fn cell<'a>(&'a self, cells: &'a Cells, index: usize) -> Option<&'a str> {
         let text = match cells.get(index)? {
             ("", false) => return None,

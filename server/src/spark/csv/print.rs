@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::split::{Syntax, is_space};
+use super::split::{Syntax, first_byte, is_space};
 use crate::error::Result;
 use crate::spark::record::{Options, Temporal};
 use crate::spark::settings::Settings;
@@ -21,31 +21,47 @@ pub struct Printer {
     quote_all: bool,
     /// A cell with a quote in it is quoted.
     escape_quotes: bool,
+    /// The first bytes of the separator and of the quote.
+    marks: [u8; 2],
+    /// No number or date in its usual form can need quotes.
+    leaves_plain: bool,
 }
 
 impl Printer {
     pub fn new(options: &Options, settings: &Settings) -> Result<Self> {
+        let (syntax, quote_all) = (Syntax::new(options, true)?, options.flag("quoteAll", false)?);
+        let mut special = syntax.separator.chars().chain(syntax.quote).chain(syntax.comment);
+        let leaves_plain = !quote_all && !special.any(|mark| Temporal::PLAIN.contains(mark));
+        let marks = [syntax.separator.chars().next(), syntax.quote];
         Ok(Self {
-            syntax: Syntax::new(options, true)?,
+            marks: marks.map(|mark| first_byte(mark.unwrap_or_default())),
+            leaves_plain,
+            syntax,
             temporal: Temporal::new(options, settings)?,
             null: options.get("nullValue").unwrap_or_default().to_owned(),
             quotes_null: settings.switches.has(Switch::QuotedCsvNulls),
             empty: options.get("emptyValue").map(str::to_owned),
-            quote_all: options.flag("quoteAll", false)?,
+            quote_all,
             escape_quotes: options.flag("escapeQuotes", true)?,
         })
     }
 
     pub fn header(&self, fields: &[Field], out: &mut String) {
         for (index, field) in fields.iter().enumerate() {
+            self.separate(index, out);
             self.cell(index, Some(&field.name), out);
         }
     }
 
     pub fn record(&self, row: &[Value], fields: &[Field], out: &mut String) -> Result<()> {
         for (index, (value, field)) in row.iter().zip(fields).enumerate() {
-            let text = (!value.is_null()).then(|| self.text(value, &field.ty)).transpose()?;
-            self.cell(index, text.as_deref(), out);
+            self.separate(index, out);
+            match value {
+                Value::Null => self.cell(index, None, out),
+                Value::Str(text) => self.cell(index, Some(text), out),
+                _ if self.leaves_plain && self.temporal.write_plain(value, &field.ty, out) => {}
+                _ => self.cell(index, Some(&self.text(value, &field.ty)?), out),
+            }
         }
         Ok(())
     }
@@ -55,11 +71,17 @@ impl Printer {
         out.extend(self.syntax.quote.iter().chain(&self.syntax.quote));
     }
 
+    #[inline]
+    fn separate(&self, index: usize, out: &mut String) {
+        match self.syntax.separator.as_bytes() {
+            _ if index == 0 => {}
+            [only] => out.push(char::from(*only)),
+            _ => out.push_str(&self.syntax.separator),
+        }
+    }
+
     fn cell(&self, index: usize, text: Option<&str>, out: &mut String) {
         let Syntax { separator, quote, escape, comment, trims, .. } = &self.syntax;
-        if index > 0 {
-            out.push_str(separator);
-        }
         let text = text.map(|text| if trims.0 { text.trim_start_matches(is_space) } else { text });
         let text = text.map(|text| if trims.1 { text.trim_end_matches(is_space) } else { text });
         let (text, forced) = match (text, &self.empty) {
@@ -68,17 +90,25 @@ impl Printer {
             (Some(""), empty) => (empty.as_deref().unwrap_or_default(), true),
             (Some(text), _) => (text, false),
         };
+        let has_mark = |quote: char, rest: &str| {
+            rest.starts_with(separator.as_str())
+                || rest.contains(['\n', '\r'])
+                || rest.contains(separator.as_str())
+                || if self.escape_quotes { rest.contains(quote) } else { text.starts_with(quote) }
+        };
         let needs = |quote: &char| {
-            text.contains(['\n', '\r'])
-                || text.contains(separator.as_str())
-                || if self.escape_quotes { text.contains(*quote) } else { text.starts_with(*quote) }
+            let suspect = text::find_byte(text.as_bytes(), self.marks, b' ');
+            suspect.is_some_and(|at| has_mark(*quote, &text[at..]))
                 || index == 0 && text.starts_with(comment.unwrap_or('#'))
         };
         let Some(quote) = quote.filter(|quote| forced || self.quote_all || needs(quote)) else {
             return out.push_str(text);
         };
         out.push(quote);
-        for character in text.chars() {
+        let escaped = [quote, escape.unwrap_or(quote)].map(first_byte);
+        let clean = text::find_byte(text.as_bytes(), escaped, 0).unwrap_or(text.len());
+        out.push_str(&text[..clean]);
+        for character in text[clean..].chars() {
             if character == quote || Some(character) == *escape {
                 out.extend(escape);
             }

@@ -1,8 +1,11 @@
 //! Separators, quotes and escapes. `csv-core` has no separators of several characters, and treats
 //! stray quotes and backslashes otherwise than Spark.
 
+use std::ops::Range;
+
 use crate::error::{Error, Result};
 use crate::spark::record::{Options, excerpt};
+use crate::spark::text::find_byte;
 
 /// What a quote means inside a quoted cell when it is not escaped and does not end the cell.
 #[derive(Clone, Copy, PartialEq)]
@@ -31,27 +34,34 @@ pub struct Syntax {
 /// The cells of one record, in room that is used again for the next.
 #[derive(Default)]
 pub struct Cells {
+    /// The record, and then what its quoted cells say.
     text: String,
-    /// Where each cell ends, and whether it was quoted.
-    ends: Vec<(usize, bool)>,
+    /// Where each cell is, and whether it was quoted.
+    spans: Vec<(Range<usize>, bool)>,
     /// The record ends inside quotes.
     pub is_open: bool,
 }
 
 impl Cells {
     pub fn count(&self) -> usize {
-        self.ends.len()
+        self.spans.len()
     }
 
+    #[inline]
     pub fn get(&self, index: usize) -> Option<(&str, bool)> {
-        let (end, quoted) = *self.ends.get(index)?;
-        let start = index.checked_sub(1).map_or(0, |before| self.ends[before].0);
-        Some((&self.text[start..end], quoted))
+        let (span, quoted) = self.spans.get(index)?;
+        Some((&self.text[span.clone()], *quoted))
     }
 }
 
 pub(super) fn is_space(character: char) -> bool {
     character <= ' '
+}
+
+/// The first byte of a character in UTF-8. No character has it anywhere but at its start.
+#[inline]
+pub(super) fn first_byte(character: char) -> u8 {
+    character.encode_utf8(&mut [0; 4]).as_bytes()[0]
 }
 
 fn character(options: &Options, name: &str, default: Option<char>) -> Result<Option<char>> {
@@ -103,23 +113,29 @@ impl Syntax {
     }
 
     pub fn split(&self, record: &str, cells: &mut Cells) -> Result<()> {
-        cells.text.clear();
-        cells.ends.clear();
+        record.clone_into(&mut cells.text);
+        cells.spans.clear();
         cells.is_open = false;
         let mut next = Some(record);
         while let Some(mut rest) = next {
             if self.trims.0 {
                 rest = self.skip_spaces(rest);
             }
-            let start = cells.text.len();
             let quoted = self.quote.and_then(|quote| Some((quote, rest.strip_prefix(quote)?)));
-            next = match quoted {
-                Some((quote, inside)) => self.quoted(inside, quote, cells)?,
-                None => self.bare(rest, &mut cells.text),
-            };
-            cells.ends.push((cells.text.len(), quoted.is_some()));
+            let (start, end);
+            if let Some((quote, inside)) = quoted {
+                start = cells.text.len();
+                next = self.quoted(inside, quote, cells)?;
+                end = cells.text.len();
+            } else {
+                let cell;
+                (cell, next) = self.bare(rest);
+                start = record.len() - rest.len();
+                end = start + cell.len();
+            }
+            cells.spans.push((start..end, quoted.is_some()));
             let limit = match self.max_characters {
-                Some(most) if cells.text[start..].chars().count() > most => "maxCharsPerColumn",
+                Some(most) if cells.text[start..end].chars().count() > most => "maxCharsPerColumn",
                 _ if cells.count() > self.max_columns => "maxColumns",
                 _ => continue,
             };
@@ -151,15 +167,16 @@ impl Syntax {
         text
     }
 
-    /// Takes a cell up to the next separator, and returns what follows that.
-    fn bare<'a>(&self, text: &'a str, out: &mut String) -> Option<&'a str> {
+    /// The cell up to the next separator, and what follows that.
+    #[inline]
+    fn bare<'a>(&self, text: &'a str) -> (&'a str, Option<&'a str>) {
         let end = match self.separator.as_bytes() {
-            [only] => text.bytes().position(|byte| byte == *only),
+            [only] => find_byte(text.as_bytes(), [*only; 2], 0),
             _ => text.find(&self.separator),
         };
         let cell = &text[..end.unwrap_or(text.len())];
-        out.push_str(if self.trims.1 { cell.trim_end_matches(is_space) } else { cell });
-        end.map(|end| &text[end + self.separator.len()..])
+        let cell = if self.trims.1 { cell.trim_end_matches(is_space) } else { cell };
+        (cell, end.map(|end| &text[end + self.separator.len()..]))
     }
 
     fn quoted<'a>(
@@ -170,7 +187,11 @@ impl Syntax {
     ) -> Result<Option<&'a str>> {
         let (start, marks) = (cells.text.len(), [quote, self.escape.unwrap_or(quote)]);
         let out = &mut cells.text;
-        while let Some(at) = rest.find(marks) {
+        let find = |text: &str| {
+            let suspect = find_byte(text.as_bytes(), marks.map(first_byte), 0)?;
+            Some(suspect + text[suspect..].find(marks)?)
+        };
+        while let Some(at) = find(rest) {
             out.push_str(&rest[..at]);
             let mut after = rest[at..].chars();
             let mark = after.next().unwrap_or(quote);
@@ -192,7 +213,9 @@ impl Syntax {
             match self.stray {
                 Stray::Unquotes if mark == quote => {
                     out.insert(start, quote);
-                    return Ok(self.bare(rest, out));
+                    let (cell, next) = self.bare(rest);
+                    out.push_str(cell);
+                    return Ok(next);
                 }
                 Stray::IsError if mark == quote => {
                     let cell = excerpt(&out[start..]);

@@ -9,7 +9,7 @@ use super::{Dialect, Kind, Node};
 use crate::batch::room;
 use crate::spark::record::{excerpt, parse_decimal};
 use crate::spark::types::Type;
-use crate::spark::value::Value;
+use crate::spark::value::{Builder, Value};
 use crate::spark::zone::MICROS_PER_SECOND;
 
 /// A type, prepared for many records.
@@ -44,6 +44,47 @@ impl Converter {
     pub fn ignoring(mut self, name: &str) -> Self {
         self.positions.remove(name);
         self
+    }
+
+    /// Adds an object to the columns of a struct, which have so many `rows`. It stops, and says so,
+    /// at anything that is malformed or named twice.
+    #[recursive::recursive]
+    pub fn append_object(
+        &self,
+        node: Node,
+        how: &Dialect,
+        columns: &mut [Builder],
+        rows: usize,
+    ) -> bool {
+        if node.kind() != Kind::Object {
+            return false;
+        }
+        for (name, member) in node.members() {
+            if let Some(&at) = self.positions.get(&*name)
+                && (columns[at].rows() > rows
+                    || !self.nested[at].append(member, how, &mut columns[at]))
+            {
+                return false;
+            }
+        }
+        columns.iter_mut().filter(|column| column.rows() == rows).for_each(Builder::push_null);
+        true
+    }
+
+    /// The same for one value, and its column.
+    #[inline]
+    pub fn append(&self, node: Node, how: &Dialect, column: &mut Builder) -> bool {
+        match (&self.ty, node.kind()) {
+            (Type::String, Kind::String) => column.push_str(&node.string()),
+            (Type::Struct(_), Kind::Object) => {
+                column.push_struct(|fields, rows| self.append_object(node, how, fields, rows))
+            }
+            _ => {
+                let mut fault = None;
+                let value = self.convert(node, how, &mut fault).filter(|_| fault.is_none());
+                value.is_some_and(|value| column.push(value).is_ok())
+            }
+        }
     }
 
     /// `None` if the node does not fit at all. `fault` receives the first reason why it, or a part

@@ -1,16 +1,20 @@
 //! The type that fits all the JSON values seen so far.
 
-use std::collections::BTreeMap;
+use indexmap::IndexMap;
+use itertools::Itertools;
 
 use super::{Dialect, Kind, Node};
 use crate::spark::record::{decimal_type, wider_number};
 use crate::spark::types::{Field, Type};
 
+/// Any integer of so many digits is a `BIGINT`.
+const LONG_DIGITS: usize = 18;
+
 pub enum Shape {
     Scalar(Type),
     Array(Box<Shape>),
-    /// Spark sorts the fields by name.
-    Object(BTreeMap<String, Shape>),
+    /// In the order they first came, in which they mostly come again.
+    Object(IndexMap<String, Shape>),
 }
 
 impl Default for Shape {
@@ -20,14 +24,24 @@ impl Default for Shape {
 }
 
 impl Shape {
+    #[inline]
+    fn surely_fits(&self, node: Node) -> bool {
+        match (self, node.kind()) {
+            (Self::Scalar(Type::String), _) | (_, Kind::Null) => true,
+            (Self::Scalar(Type::Double), Kind::Integer | Kind::Float) => true,
+            (Self::Scalar(Type::Long), Kind::Integer) => node.raw().len() <= LONG_DIGITS,
+            _ => false,
+        }
+    }
+
     #[recursive::recursive]
     pub fn observe(&mut self, node: Node, how: &Dialect) {
         match (&mut *self, node.kind()) {
-            (Self::Scalar(Type::String), _) | (_, Kind::Null) => {}
+            (shape, _) if shape.surely_fits(node) => {}
             (Self::Scalar(Type::Null), kind @ (Kind::Array | Kind::Object)) => {
                 *self = match kind {
                     Kind::Array => Self::Array(Box::default()),
-                    _ => Self::Object(BTreeMap::new()),
+                    _ => Self::Object(IndexMap::new()),
                 };
                 self.observe(node, how);
             }
@@ -35,11 +49,17 @@ impl Shape {
                 node.items().for_each(|item| element.observe(item, how));
             }
             (Self::Object(fields), Kind::Object) => {
+                let mut at = 0;
                 for (name, member) in node.members() {
-                    match fields.get_mut(&*name) {
-                        Some(field) => field.observe(member, how),
-                        None => fields.entry(name.into_owned()).or_default().observe(member, how),
+                    if fields.get_index(at).is_none_or(|(expected, _)| *expected != name) {
+                        at = fields.get_index_of(&*name).unwrap_or_else(|| {
+                            fields.insert_full(name.into_owned(), Self::default()).0
+                        });
                     }
+                    if !fields[at].surely_fits(member) {
+                        fields[at].observe(member, how);
+                    }
+                    at += 1;
                 }
             }
             _ => self.merge(Self::Scalar(scalar_type(node, how))),
@@ -77,6 +97,7 @@ impl Shape {
             Self::Array(element) => Some(Type::array(element.ty(how)?, true)),
             Self::Object(fields) => {
                 let named = fields.iter().filter(|(name, _)| !name.is_empty());
+                let named = named.sorted_by_key(|(name, _)| *name);
                 let typed =
                     |(name, shape): (_, &Self)| Some(Field::new(name, shape.ty(how)?, true));
                 let fields: Vec<_> = named.filter_map(typed).collect();

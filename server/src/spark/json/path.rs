@@ -1,5 +1,7 @@
 //! The paths of `get_json_object`: `$.name`, `$['name']`, `$[0]` and `$[*]`.
 
+use std::borrow::Cow;
+
 use super::{Kind, Node, compact};
 
 pub struct Path(Vec<Step>);
@@ -45,9 +47,31 @@ impl Path {
         Some(Self(steps))
     }
 
-    pub fn find(&self, root: Node) -> Option<String> {
-        let mut found = Vec::new();
-        follow(root, &self.0, Style::Bare, &mut found).then(|| found.concat())
+    pub fn find<'a>(&self, root: Node<'a>) -> Option<Cow<'a, str>> {
+        if self.0.iter().any(|step| matches!(step, Step::Every)) {
+            let mut found = Vec::new();
+            return follow(root, &self.0, Style::Bare, &mut found).then(|| found.concat().into());
+        }
+        let node = descend(root, &self.0)?;
+        Some(match node.kind() {
+            Kind::String => node.string(),
+            Kind::Integer | Kind::Boolean => node.raw().into(),
+            _ => compact(node).into(),
+        })
+    }
+}
+
+/// What the steps lead to, when none of them is `[*]`.
+#[recursive::recursive]
+fn descend<'a>(node: Node<'a>, steps: &[Step]) -> Option<Node<'a>> {
+    match (node.kind(), steps) {
+        (_, []) => Some(node),
+        (Kind::Object, [Step::Field(wanted), rest @ ..]) => node
+            .members()
+            .filter(|(name, member)| name == wanted && member.kind() != Kind::Null)
+            .find_map(|(_, member)| descend(member, rest)),
+        (Kind::Array, [Step::Index(index), rest @ ..]) => descend(node.items().nth(*index)?, rest),
+        _ => None,
     }
 }
 

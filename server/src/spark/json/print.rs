@@ -11,6 +11,7 @@ use crate::batch::room;
 use crate::error::{Error, Result};
 use crate::spark::record::{Options, Temporal};
 use crate::spark::settings::Settings;
+use crate::spark::text::find_byte;
 use crate::spark::text::number::{format_decimal_scientific, format_float};
 use crate::spark::types::{Field, Type};
 use crate::spark::value::Value;
@@ -51,6 +52,7 @@ impl Printer {
             (Value::Null, _) => out.push_str("null"),
             (Value::Str(text), _) => string(text, self.only_ascii, out),
             (Value::Bytes(bytes), _) => string(&BASE64_STANDARD.encode(bytes), false, out),
+            _ if ty.is_numeric() && self.temporal.write_plain(value, ty, out) => {}
             (Value::Decimal(digits), Type::Decimal(_, scale)) => {
                 out.push_str(&format_decimal_scientific(*digits, *scale));
             }
@@ -141,7 +143,10 @@ impl Printer {
 
 fn string(text: &str, only_ascii: bool, out: &mut String) {
     out.push('"');
-    for character in text.chars() {
+    let special = if only_ascii { Some(0) } else { find_byte(text.as_bytes(), *b"\"\\", b' ') };
+    let (clean, rest) = text.split_at(special.unwrap_or(text.len()));
+    out.push_str(clean);
+    for character in rest.chars() {
         match character {
             '"' | '\\' => out.extend(['\\', character]),
             '\x08' => out.push_str("\\b"),

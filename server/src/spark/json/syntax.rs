@@ -4,9 +4,11 @@
 use std::borrow::Cow;
 
 use crate::batch::room;
+use crate::spark::text::find_byte;
 
 /// Spark's limit.
 const MAX_DEPTH: usize = 1000;
+const USUAL_SPANS: usize = 32;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Leniency {
@@ -34,6 +36,8 @@ pub enum Kind {
 #[derive(Clone, Copy)]
 struct Span {
     kind: Kind,
+    /// It is a string that may have a backslash in it.
+    escapes: bool,
     start: usize,
     end: usize,
     /// How many spans the value takes, with all that is nested in it.
@@ -54,6 +58,7 @@ impl Document {
         leniency: Leniency,
     ) -> Parsed<Option<(Node<'d>, &'t str)>> {
         self.0.clear();
+        self.0.reserve(USUAL_SPANS);
         let mut parser = Parser { bytes: text.as_bytes(), at: 0, spans: &mut self.0, leniency };
         if parser.peek()?.is_none() {
             return Ok(None);
@@ -72,20 +77,24 @@ pub struct Node<'a> {
 }
 
 impl<'a> Node<'a> {
+    #[inline]
     pub fn kind(self) -> Kind {
         self.spans[0].kind
     }
 
     /// The value as it is written.
+    #[inline]
     pub fn raw(self) -> &'a str {
         &self.text[self.spans[0].start..self.spans[0].end]
     }
 
     /// What a string says.
+    #[inline]
     pub fn string(self) -> Cow<'a, str> {
         let raw = self.raw();
-        let inner = if raw.starts_with(['"', '\'']) { &raw[1..raw.len() - 1] } else { raw };
-        if inner.contains('\\') { unescape(inner).into() } else { inner.into() }
+        let is_quoted = matches!(raw.as_bytes(), [b'"' | b'\'', ..]);
+        let inner = if is_quoted { &raw[1..raw.len() - 1] } else { raw };
+        if self.spans[0].escapes { unescape(inner).into() } else { inner.into() }
     }
 
     /// The value of a number, or of a string that names one that is not finite.
@@ -154,6 +163,7 @@ impl Parser<'_> {
         self.bytes.get(self.at..).unwrap_or_default()
     }
 
+    #[inline]
     fn skip_while(&mut self, test: impl Fn(u8) -> bool) -> usize {
         let count = self.rest().iter().take_while(|byte| test(**byte)).count();
         self.at += count;
@@ -167,7 +177,15 @@ impl Parser<'_> {
     }
 
     /// The next byte that is not white space or part of a comment.
+    #[inline]
     fn peek(&mut self) -> Parsed<Option<u8>> {
+        match self.bytes.get(self.at) {
+            Some(&byte) if byte > b' ' && byte != b'/' => Ok(Some(byte)),
+            _ => self.skip_spaces(),
+        }
+    }
+
+    fn skip_spaces(&mut self) -> Parsed<Option<u8>> {
         loop {
             match self.rest() {
                 [b' ' | b'\t' | b'\n' | b'\r', ..] => self.at += 1,
@@ -183,24 +201,30 @@ impl Parser<'_> {
         }
     }
 
+    #[inline]
     fn punctuation(&mut self, mark: u8) -> Parsed<bool> {
-        Ok(self.peek()?.is_some() && self.take(|byte| byte == mark))
+        let found = self.peek()? == Some(mark);
+        self.at += usize::from(found);
+        Ok(found)
     }
 
     fn value(&mut self, depth: usize) -> Parsed<()> {
         let first = self.peek()?.ok_or("the text ends where a value should be")?;
-        let (index, start) = (self.spans.len(), self.at);
-        self.spans.push(Span { kind: Kind::Null, start, end: start, size: 1 });
+        if self.is_quote(first) {
+            return self.string(first);
+        }
+        let (index, start, escapes) = (self.spans.len(), self.at, false);
+        self.spans.push(Span { kind: Kind::Null, escapes, start, end: start, size: 1 });
         let kind = match first {
             b'[' => self.container(Kind::Array, b']', depth)?,
             b'{' => self.container(Kind::Object, b'}', depth)?,
-            _ if self.is_quote(first) => self.string(first)?,
             _ if matches!(self.rest(), [b'0'..=b'9', ..] | [b'-', b'0'..=b'9', ..]) => {
                 self.number(depth)?
             }
             _ => self.word()?,
         };
-        self.spans[index] = Span { kind, start, end: self.at, size: self.spans.len() - index };
+        self.spans[index] =
+            Span { kind, escapes, start, end: self.at, size: self.spans.len() - index };
         Ok(())
     }
 
@@ -226,16 +250,18 @@ impl Parser<'_> {
         Ok(kind)
     }
 
+    #[inline]
     fn name(&mut self) -> Parsed<()> {
         let (first, start) = (self.peek()?.unwrap_or_default(), self.at);
         let bare =
             |byte: u8| byte.is_ascii_alphanumeric() || byte > 127 || b"_$@#*+-".contains(&byte);
         if self.is_quote(first) {
             self.string(first)?;
-        } else if !self.leniency.bare_names || self.skip_while(bare) == 0 {
+        } else if self.leniency.bare_names && self.skip_while(bare) > 0 {
+            self.add_string(start, false);
+        } else {
             return Err("a field name in quotes is missing");
         }
-        self.spans.push(Span { kind: Kind::String, start, end: self.at, size: 1 });
         self.punctuation(b':')?.then_some(()).ok_or("a colon is missing after a field name")
     }
 
@@ -243,11 +269,18 @@ impl Parser<'_> {
         byte == b'"' || byte == b'\'' && self.leniency.single_quotes
     }
 
-    fn string(&mut self, quote: u8) -> Parsed<Kind> {
+    #[inline]
+    fn add_string(&mut self, start: usize, escapes: bool) {
+        self.spans.push(Span { kind: Kind::String, escapes, start, end: self.at, size: 1 });
+    }
+
+    fn string(&mut self, quote: u8) -> Parsed<()> {
+        let (start, mut escapes) = (self.at, false);
         self.at += 1;
         loop {
-            self.skip_while(|byte| byte != quote && byte != b'\\' && byte >= b' ');
+            self.at += find_byte(self.rest(), [quote, b'\\'], b' ').unwrap_or(self.rest().len());
             self.at += match self.rest() {
+                [byte, ..] if *byte == quote => break,
                 [] | [b'\\'] => return Err("a string is not closed"),
                 [b'\\', b'u', rest @ ..] => {
                     let digits =
@@ -257,13 +290,14 @@ impl Parser<'_> {
                 [b'\\', next, ..] if b"\\/bfnrt".contains(next) || self.is_quote(*next) => 2,
                 [b'\\', ..] if self.leniency.any_escape => 2,
                 [b'\\', ..] => return Err("a backslash begins an unknown escape"),
-                [byte, ..] if *byte == quote => break,
                 _ if self.leniency.control_characters => 1,
                 _ => return Err("a string holds a control character that is not escaped"),
             };
+            escapes = true;
         }
         self.at += 1;
-        Ok(Kind::String)
+        self.add_string(start, escapes);
+        Ok(())
     }
 
     fn number(&mut self, depth: usize) -> Parsed<Kind> {

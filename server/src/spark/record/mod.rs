@@ -96,6 +96,9 @@ pub fn excerpt(text: &str) -> String {
 
 /// Commas may group thousands. Spark drops a comma anywhere, and so reads `1,5` as 15.
 pub fn parse_decimal(text: &str, precision: u8, scale: u8) -> Option<Value> {
+    if let Some(unscaled) = decimal::from_plain(text, precision, scale) {
+        return Some(Value::Decimal(unscaled));
+    }
     let digits = match text.split_once(',') {
         None if text.trim() == text => Digits::parse(text),
         None => None,

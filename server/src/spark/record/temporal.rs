@@ -7,6 +7,7 @@ use crate::spark::settings::{Policy, Settings};
 use crate::spark::switch::Switch;
 use crate::spark::text::formatter::Formatter;
 use crate::spark::text::legacy::Flavor;
+use crate::spark::text::number::{write_decimal, write_digits, write_plain_float};
 use crate::spark::text::pattern::Pattern;
 use crate::spark::text::{self, datetime};
 use crate::spark::types::Type;
@@ -29,6 +30,8 @@ pub struct Temporal {
 }
 
 impl Temporal {
+    pub const PLAIN: &str = "0123456789+-.:TZ";
+
     pub fn new(options: &Options, settings: &Settings) -> Result<Self> {
         options.only("locale", &["en-US", "en", "US"])?;
         let (policy, is_legacy) = (settings.time_parser, settings.time_parser == Policy::Legacy);
@@ -98,6 +101,7 @@ impl Temporal {
         match &self.date {
             Some(Formatter::Legacy(_)) => false,
             Some(_) => self.by_pattern(text, &Type::Date).is_some(),
+            None if datetime::parse_whole_date(text).is_some() => true,
             None => {
                 datetime::parse_date(text).is_some_and(|day| datetime::format_date(day) == text)
             }
@@ -126,24 +130,54 @@ impl Temporal {
             (Type::Time(_), ..) if let Some(pattern) = &self.time => {
                 pattern.format(value.int()? / 1000, self.zone)
             }
-            (Type::TimestampNtz, ..) => Ok(iso(value.int()?)),
-            (Type::Timestamp, ..) => {
-                let local = iso(self.zone.to_local(value.int()?));
+            _ => {
+                let mut text = String::new();
+                let is_plain = !ty.is_numeric() && self.write_plain(value, ty, &mut text);
+                if is_plain { Ok(text) } else { text::format(value, ty, self.zone) }
+            }
+        }
+    }
+
+    /// Adds an everyday number, or a date or timestamp that has no pattern, and says whether the
+    /// value is one. Its text has only the characters of [`Self::PLAIN`].
+    #[inline]
+    pub fn write_plain(&self, value: &Value, ty: &Type, out: &mut String) -> bool {
+        match (value, ty) {
+            (Value::Int(number), Type::Byte | Type::Short | Type::Int | Type::Long) => {
+                out.push_str(itoa::Buffer::new().format(*number));
+            }
+            (Value::Float(float), Type::Double) => return write_plain_float(*float, out),
+            // With a larger scale, a small number has an exponent.
+            (Value::Decimal(digits), Type::Decimal(_, scale @ ..=6)) => {
+                write_decimal(*digits, *scale, out);
+            }
+            (Value::Int(days), Type::Date) if self.date.is_none() => {
+                datetime::write_date(*days, out)
+            }
+            (Value::Int(local), Type::TimestampNtz) if self.local.is_none() => iso(*local, out),
+            (Value::Int(instant), Type::Timestamp) if self.timestamp.is_none() => {
+                iso(self.zone.to_local(*instant), out);
                 let unit =
                     if self.settings.switches.has(Switch::NoSecondsInOffset) { 60 } else { 1 };
-                Ok(match self.zone.offset_at(value.int()?) / unit * unit {
-                    0 => local + "Z",
-                    seconds => format!("{local}{}", Zone::Fixed(seconds)),
-                })
+                match self.zone.offset_at(*instant) / unit * unit {
+                    0 => out.push('Z'),
+                    seconds => out.push_str(&Zone::Fixed(seconds).to_string()),
+                }
             }
-            _ => text::format(value, ty, self.zone),
+            _ => return false,
         }
+        true
     }
 }
 
-fn iso(local: i64) -> String {
-    let day = datetime::format_date(local.div_euclid(MICROS_PER_DAY));
+fn iso(local: i64, out: &mut String) {
+    datetime::write_date(local.div_euclid(MICROS_PER_DAY), out);
     let millis = local.rem_euclid(MICROS_PER_DAY) / 1000;
     let (hour, minute, second) = (millis / 3_600_000, millis / 60_000 % 60, millis / 1000 % 60);
-    format!("{day}T{hour:02}:{minute:02}:{second:02}.{:03}", millis % 1000)
+    for (mark, part) in [('T', hour), (':', minute), (':', second)] {
+        out.push(mark);
+        write_digits::<2>(part, out);
+    }
+    out.push('.');
+    write_digits::<3>(millis % 1000, out);
 }

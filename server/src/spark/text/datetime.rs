@@ -2,14 +2,25 @@
 
 use std::ops::RangeInclusive;
 
+use super::number::write_digits;
 use super::{calendar, fraction_micros, fraction_text, signed, split_digits, trim};
 use crate::spark::zone::{MICROS_PER_DAY, MICROS_PER_SECOND, Zone};
 
 pub fn format_date(days: i64) -> String {
+    let mut text = String::with_capacity(10);
+    write_date(days, &mut text);
+    text
+}
+
+pub fn write_date(days: i64, out: &mut String) {
     let (year, month, day) = calendar::civil(days);
     match year {
-        0..=9999 => format!("{year:04}-{month:02}-{day:02}"),
-        _ => format!("{year:+05}-{month:02}-{day:02}"),
+        0..=9999 => write_digits::<4>(year, out),
+        _ => out.push_str(&format!("{year:+05}")),
+    }
+    for part in [month, day] {
+        out.push('-');
+        write_digits::<2>(part, out);
     }
 }
 
@@ -28,7 +39,16 @@ pub fn format_timestamp(local: i64) -> String {
 
 /// `yyyy[-m[m][-d[d]]]`; after a whole date, a space or `T` and all that follows are ignored.
 pub fn parse_date(text: &str) -> Option<i64> {
-    date_prefix(trim(text), 7).map(|(days, _)| days)
+    parse_whole_date(text).or_else(|| date_prefix(trim(text), 7).map(|(days, _)| days))
+}
+
+/// Exactly `yyyy-mm-dd`.
+pub fn parse_whole_date(text: &str) -> Option<i64> {
+    let &[a, b, c, d, b'-', e, f, b'-', g, h] = text.as_bytes() else { return None };
+    let digits = [a, b, c, d, e, f, g, h];
+    digits.iter().all(u8::is_ascii_digit).then_some(())?;
+    let [a, b, c, d, e, f, g, h] = digits.map(|digit| i64::from(digit - b'0'));
+    calendar::days(a * 1000 + b * 100 + c * 10 + d, e * 10 + f, g * 10 + h)
 }
 
 /// An instant. A zone in the text overrides `zone`, and a time alone is today's.

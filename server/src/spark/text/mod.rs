@@ -10,9 +10,11 @@ mod literal;
 pub mod number;
 pub mod pattern;
 mod print;
+mod scan;
 
 pub use literal::{literal_name, literal_sql, typed_literal};
 pub use print::{bracketed, format, pretty};
+pub use scan::find_byte;
 
 /// Drops the spaces and control characters that Spark ignores around a value.
 pub fn trim(text: &str) -> &str {

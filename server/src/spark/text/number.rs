@@ -6,8 +6,11 @@ use std::str::FromStr;
 use super::{signed, split_digits, trim};
 
 /// The fewest digits that identify the number, laid out as by Java's `Double.toString`.
-pub fn format_float<F: Copy + LowerExp + Into<f64>>(float: F) -> String {
-    let wide: f64 = float.into();
+pub fn format_float<F: ryu::Float + LowerExp + Into<f64>>(float: F) -> String {
+    let (wide, mut plain): (f64, _) = (float.into(), String::new());
+    if write_plain_float(float, &mut plain) {
+        return plain;
+    }
     if !wide.is_finite() {
         let infinity = if wide < 0.0 { "-Infinity" } else { "Infinity" };
         return if wide.is_nan() { "NaN" } else { infinity }.to_owned();
@@ -29,14 +32,49 @@ pub fn format_float<F: Copy + LowerExp + Into<f64>>(float: F) -> String {
     format!("{sign}{whole}.{:0<1}", fraction.trim_end_matches('0'))
 }
 
+/// Adds [`format_float`] if that is a number with no exponent, and says whether it is.
+pub fn write_plain_float<F: ryu::Float + Into<f64>>(float: F, out: &mut String) -> bool {
+    let wide: f64 = float.into();
+    let is_plain = wide == 0.0 || (1e-3..1e7).contains(&wide.abs());
+    if is_plain {
+        out.push_str(ryu::Buffer::new().format_finite(float));
+    }
+    is_plain
+}
+
 /// Every digit of the scale, and no exponent.
 pub fn format_decimal(unscaled: i128, scale: u8) -> String {
-    let scale = usize::from(scale);
-    let mut text = format!("{:01$}", unscaled, scale + 1 + usize::from(unscaled < 0));
-    if scale > 0 {
-        text.insert(text.len() - scale, '.');
-    }
+    let mut text = String::new();
+    write_decimal(unscaled, scale, &mut text);
     text
+}
+
+pub fn write_decimal(unscaled: i128, scale: u8, out: &mut String) {
+    let (mut buffer, scale) = (itoa::Buffer::new(), usize::from(scale));
+    let digits = match u64::try_from(unscaled.unsigned_abs()) {
+        Ok(small) => buffer.format(small),
+        Err(_) => buffer.format(unscaled.unsigned_abs()),
+    };
+    let (whole, fraction) = digits.split_at(digits.len().saturating_sub(scale));
+    if unscaled < 0 {
+        out.push('-');
+    }
+    out.push_str(if whole.is_empty() { "0" } else { whole });
+    if scale > 0 {
+        out.push('.');
+        (fraction.len()..scale).for_each(|_| out.push('0'));
+        out.push_str(fraction);
+    }
+}
+
+/// Adds the last `N` digits of a number that is not negative.
+#[inline]
+pub fn write_digits<const N: usize>(number: i64, out: &mut String) {
+    let (mut digits, mut rest) = ([0; N], number as u32);
+    for digit in digits.iter_mut().rev() {
+        (*digit, rest) = (b'0' + (rest % 10) as u8, rest / 10);
+    }
+    digits.into_iter().for_each(|digit| out.push(digit.into()));
 }
 
 /// Java's `BigDecimal.toString`, which gives an exponent to numbers below a millionth.

@@ -108,7 +108,7 @@ fn build_arrow(ty: &DataType, values: &[&Value]) -> Result<ArrayRef> {
         DataType::Float64 => primitive!(Float64Type, |v| v.float().map(one_nan)),
         DataType::Decimal128(..) => primitive!(Decimal128Type, Value::decimal),
         DataType::Utf8 | DataType::Binary if bytes_in(values) > i32::MAX as usize => {
-            return Err(Error::unsupported("more than 2 GiB of text or bytes in one batch"));
+            return Err(too_much_text());
         }
         DataType::Utf8 => Arc::new(collect!(StringArray, Value::str)),
         DataType::Binary => Arc::new(collect!(BinaryArray, Value::bytes)),
@@ -153,8 +153,12 @@ fn build_arrow(ty: &DataType, values: &[&Value]) -> Result<ArrayRef> {
     })
 }
 
+pub(super) fn too_much_text() -> Error {
+    Error::unsupported("more than 2 GiB of text or bytes in one batch")
+}
+
 /// Arrow orders a NaN by its sign bit, which arithmetic may set. Spark has one NaN, above all else.
-fn one_nan(float: f64) -> f64 {
+pub(super) fn one_nan(float: f64) -> f64 {
     if float.is_nan() { f64::NAN } else { float }
 }
 

@@ -4,11 +4,15 @@
 //! ANSI interval is an `Int`, and a decimal is its unscaled digits.
 
 mod arrays;
+mod builder;
+mod cursor;
 
 use std::cmp::Ordering;
 use std::hash::{Hash, Hasher};
 
 pub use arrays::build;
+pub use builder::Builder;
+pub use cursor::{Cursor, RowCursor};
 
 use crate::error::{Error, Result};
 
@@ -36,6 +40,7 @@ pub enum Value {
 
 macro_rules! accessors {
     ($($name:ident: $variant:ident($inner:ident) => $value:expr, $ty:ty;)*) => {$(
+        #[inline]
         pub fn $name(&self) -> Result<$ty> {
             match self {
                 Self::$variant($inner) => Ok($value),
@@ -58,6 +63,7 @@ impl Value {
         fields: Struct(v) => v, &[Value];
     }
 
+    #[inline]
     pub fn is_null(&self) -> bool {
         matches!(self, Self::Null)
     }

@@ -130,7 +130,7 @@ impl CsvReader {
             }
             line.clone_into(text);
             *lines_above = lines.count() - 1;
-            match separator::declared(text).filter(|_| lines.is_first()) {
+            match lines.is_first().then(|| separator::declared(text)).flatten() {
                 Some(own) if own == syntax.separator => {}
                 Some(own) => return Err(other_separator(own, syntax)),
                 None => break,
@@ -332,8 +332,10 @@ impl Reader for CsvReader {
             if !self.advance(&mut records)? {
                 return Ok(None);
             }
-            if converter.convert(&records.text, &records.cells, &self.dialect, &mut row)? {
-                rows.push(row.drain(..));
+            if !rows.attempt(|columns, _| converter.append(&records.cells, &self.dialect, columns))
+                && converter.convert(&records.text, &records.cells, &self.dialect, &mut row)?
+            {
+                rows.push(row.drain(..))?;
             }
             Ok(Some(records.text.len()))
         }))
