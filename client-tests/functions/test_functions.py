@@ -59,3 +59,18 @@ def test_xml_text_is_a_value_of_its_type_or_malformed(spark, ty, text, value):
     query = f"SELECT from_xml('<r><v>{text}</v></r>', 'v {ty}, _corrupt_record STRING')"
     record = spark.sql(query).first()[0]
     assert (record.v, record._corrupt_record is None) == (value, value is not None)
+
+
+@pytest.mark.parametrize("pattern", [" ", ", ", "é", r"\s+", "[^a-z ]", r"\W+", "[aé]", r"\d+?"])
+def test_a_simple_pattern_matches_as_it_does_in_a_group(spark, pattern):
+    texts = spark.createDataFrame([("",), (" a,  b 12, ",), ("é€𝄞, éa\t\n_",)], "s string")
+
+    def results(regex):
+        calls = F.split("s", regex), F.regexp_replace("s", regex, "-"), F.col("s").rlike(regex)
+        return [tuple(row) for row in texts.select(*calls).collect()]
+
+    assert results(pattern) == results(f"({pattern})")
+
+
+def test_mode_breaks_a_tie_as_spark_does(spark):
+    assert spark.sql("SELECT mode(n) FROM VALUES (10), (0), (-10) t(n)").first()[0] == 0

@@ -1,17 +1,19 @@
 //! Exact percentiles and the mode, both from a count of each distinct value.
 
-use std::collections::HashMap;
+use std::cmp::Reverse;
 use std::sync::Arc;
 
+use datafusion::common::HashMap;
 use itertools::Itertools;
 
 use super::fold::{Fold, fold};
 use crate::error::{Error, Result};
+use crate::functions::hash::murmur3;
 use crate::functions::operators::require_order;
 use crate::functions::{Call, Function};
 use crate::spark::typed::Typed;
 use crate::spark::types::{Field, Type};
-use crate::spark::value::Value;
+use crate::spark::value::{Value, canonical};
 
 pub const FUNCTIONS: &[Function] = &[
     Function::aggregate("median", 1..=1, |call| {
@@ -135,7 +137,27 @@ fn percentile(call: &mut Call, descending: bool) -> Result<Typed> {
     }))
 }
 
-/// Of equally frequent values, the first in the order asked for, or else the least.
+/// Where Spark's table of counts, with so many entries, first tries to put a value.
+fn slot(value: &Value, ty: &Type, entries: usize) -> Option<usize> {
+    let halves = |bits: u64| (bits ^ bits >> 32) as u32;
+    let java_hash = match (value, ty) {
+        (Value::Bool(truth), _) => [1237, 1231][usize::from(*truth)],
+        (
+            Value::Int(n),
+            Type::Byte | Type::Short | Type::Int | Type::Date | Type::YearMonth(..),
+        ) => *n as u32,
+        (Value::Int(n), _) => halves(*n as u64),
+        (Value::Float(x), Type::Float) => (canonical(*x) as f32).to_bits(),
+        (Value::Float(x), _) => halves(canonical(*x).to_bits()),
+        (Value::Str(text), _) => murmur3(text.as_bytes(), 42),
+        _ => return None,
+    };
+    // The table starts with 64 slots, and doubles when more than seven in ten are taken.
+    let slots = (entries * 10).div_ceil(7).next_power_of_two().max(64);
+    Some(murmur3(&java_hash.to_le_bytes(), 0) as usize % slots)
+}
+
+/// Of equally frequent values, the first in the order asked for, or else in Spark's table.
 fn mode(call: &mut Call) -> Result<Typed> {
     let order = match (ordering(call)?, call.args.len()) {
         (Some((key, ascending)), 0) => {
@@ -162,11 +184,14 @@ fn mode(call: &mut Call) -> Result<Typed> {
         let direction = if ascending { " DESC" } else { "" };
         call.named(format!("mode() WITHIN GROUP (ORDER BY {}{direction})", call.arg(0)?.name));
     }
+    let ty = call.ty(0);
     Ok(count_values(call, order, call.ty(0), move |mut counts| {
-        if order != Some(false) {
+        if order == Some(false) {
             counts.reverse();
         }
-        counts.into_iter().max_by_key(|(_, count)| *count).map(|(value, _)| value.clone()).into()
+        let place = |value: &Value| slot(value, &ty, counts.len()).filter(|_| order.is_none());
+        let best = counts.iter().min_by_key(|(value, count)| (Reverse(*count), place(value)));
+        best.map(|(value, _)| Value::clone(value)).into()
     }))
 }
 
@@ -181,7 +206,7 @@ fn count_values(
     finish: impl Fn(Vec<(&Value, i64)>) -> Value + Send + Sync + 'static,
 ) -> Typed {
     let entry = [Field::new("value", call.ty(0), true), Field::new("count", Type::Long, true)];
-    let empty = Counts { counts: HashMap::new(), finish: Arc::new(finish) };
+    let empty = Counts { counts: HashMap::default(), finish: Arc::new(finish) };
     fold(call, captured, ty, Type::array(Type::record(entry), true), empty)
 }
 
