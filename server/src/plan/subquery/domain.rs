@@ -5,20 +5,26 @@
 use std::sync::Arc;
 
 use datafusion::common::Column as PlanColumn;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::functions_window::expr_fn::row_number;
+use datafusion::logical_expr::utils::{conjunction, split_conjunction};
 use datafusion::logical_expr::{
     self as df, Expr, ExprFunctionExt, JoinType, LogicalPlan, LogicalPlanBuilder, lit,
 };
 use itertools::Itertools;
 
+use crate::budget;
 use crate::error::{Error, Result};
-use crate::plan::frame::{Column, Frame, same, substitute};
+use crate::plan::frame::{Column, Frame, has_subquery, same, substitute};
 use crate::plan::relation::join_plans;
 use crate::plan::resolver::Resolver;
 
+/// A plan of more steps than this is not to be copied lightly.
+pub const LARGE: usize = 64;
+
 struct Domain<'a> {
     resolver: &'a Resolver<'a>,
-    outer: &'a LogicalPlan,
+    outer: LogicalPlan,
     columns: Vec<PlanColumn>,
 }
 
@@ -70,6 +76,36 @@ fn source_of<'a>(columns: &[PlanColumn], mut plan: &'a LogicalPlan) -> &'a Logic
     }
 }
 
+/// The plan without the conditions at its top that use the query around it. A domain may have
+/// values to spare, and this one does not need a domain of its own in each of its copies.
+#[recursive::recursive]
+fn uncorrelated(plan: &LogicalPlan) -> Result<LogicalPlan> {
+    match plan {
+        LogicalPlan::Projection(own) => project(own.expr.clone(), uncorrelated(&own.input)?),
+        LogicalPlan::Filter(own) => {
+            let input = Frame::new(uncorrelated(&own.input)?, Vec::new());
+            let parts = split_conjunction(&own.predicate).into_iter();
+            let kept = parts.filter(|part| !part.contains_outer() && !has_subquery(part));
+            Ok(match conjunction(kept.cloned()) {
+                Some(condition) => input.filter(condition)?.plan,
+                None => input.plan,
+            })
+        }
+        _ => Ok(plan.clone()),
+    }
+}
+
+/// How many steps the plan has once each use of a shared part is a copy, if the budget allows it.
+pub fn steps(plan: &LogicalPlan) -> Result<usize> {
+    let mut count = 0;
+    plan.apply(|_| {
+        count += 1;
+        budget::check_nodes(count)?;
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    Ok(count)
+}
+
 impl Resolver<'_> {
     /// The rows of `inner` for all rows of `outer`, and the condition that tells whose each is.
     pub(super) fn for_each_row(
@@ -82,8 +118,12 @@ impl Resolver<'_> {
         if columns.is_empty() {
             return Ok((inner.clone(), None));
         }
-        let domain = Domain { resolver: self, outer: source_of(&columns, outer), columns };
+        let source = source_of(&columns, outer);
+        let is_nested = steps(inner)? > LARGE && outer_columns(source).next().is_some();
+        let outer = if is_nested { uncorrelated(source)? } else { source.clone() };
+        let domain = Domain { resolver: self, outer, columns };
         let (plan, keys) = domain.push(inner)?;
+        steps(&plan)?;
         Ok((plan, all_same(domain.columns.into_iter().map(Expr::Column), &keys)))
     }
 }

@@ -5,6 +5,7 @@
 //! (`domain`), and joined back on them.
 
 mod domain;
+mod membership;
 mod outer;
 
 use std::sync::Arc;
@@ -216,45 +217,53 @@ impl Resolver<'_> {
         Ok(side)
     }
 
+    /// Joins the frame to a subquery that has at most one row for each of its own, and one column.
+    fn join_value(&self, frame: &mut Frame, inner: &LogicalPlan) -> Result<Expr> {
+        let value = inner.schema().columns().pop().map(Expr::Column);
+        let (column, (plan, own)) =
+            (self.scratch("subquery"), self.for_each_row(&frame.plan, inner)?);
+        let value = value.ok_or_else(|| Error::internal("A subquery has no column."))?;
+        let plan = Frame::new(plan, Vec::new()).extend([(column.clone(), value)])?;
+        let keys =
+            own.iter().flat_map(Expr::column_refs).filter(|c| plan.plan.schema().has_column(c));
+        let kept = keys.cloned().map(Expr::Column).chain([column.expr()]).collect();
+        let plan = LogicalPlan::Projection(df::Projection::try_new(kept, Arc::new(plan.plan))?);
+        frame.plan = join_plans(frame.plan.clone(), plan, JoinType::Left, own)?;
+        Ok(column.expr())
+    }
+
     fn attach(&self, frame: &mut Frame, node: &Expr) -> Result<Option<Expr>> {
-        let mut join = |inner: &LogicalPlan| -> Result<Expr> {
-            let value = inner.schema().columns().pop().map(Expr::Column);
-            let (column, (plan, own)) =
-                (self.scratch("subquery"), self.for_each_row(&frame.plan, inner)?);
-            let value = value.ok_or_else(|| Error::internal("A subquery has no column."))?;
-            let plan = Frame::new(plan, Vec::new()).extend([(column.clone(), value)])?;
-            let keys =
-                own.iter().flat_map(Expr::column_refs).filter(|c| plan.plan.schema().has_column(c));
-            let kept = keys.cloned().map(Expr::Column).chain([column.expr()]).collect();
-            let plan = LogicalPlan::Projection(df::Projection::try_new(kept, Arc::new(plan.plan))?);
-            frame.plan = join_plans(frame.plan.clone(), plan, JoinType::Left, own)?;
-            Ok(column.expr())
-        };
         Ok(Some(match node {
             Expr::ScalarSubquery(own) if own.outer_ref_columns.is_empty() && !is_deep(node) => {
                 return Ok(None);
             }
-            Expr::ScalarSubquery(own) => join(&own.subquery)?,
+            Expr::ScalarSubquery(own) => self.join_value(frame, &own.subquery)?,
             Expr::Exists(own) => {
                 let mut rows = Frame::new((*own.subquery.subquery).clone(), Vec::new());
                 if own.subquery.outer_ref_columns.is_empty() {
                     rows = rows.slice(0, Some(1))?;
                 }
                 let count = self.invoke("count", [self.literal(1, Type::Int)?])?;
-                let count = join(&self.select(rows, [count.into()])?.output()?)?;
+                let count =
+                    self.join_value(frame, &self.select(rows, [count.into()])?.output()?)?;
                 if own.negated { count.eq(lit(0_i64)) } else { count.gt(lit(0_i64)) }
             }
             // As in Spark, an unknown comparison makes both IN and NOT IN false.
             Expr::InSubquery(own) => {
-                let (rows, mut equal) = (&*own.subquery.subquery, lit(true));
-                for (value, candidate) in row_values(&own.expr).iter().zip(rows.schema().columns())
-                {
+                let (rows, mut values) = (&*own.subquery.subquery, Vec::new());
+                for value in row_values(&own.expr) {
                     let (column, mut value) = (self.scratch("value"), value.clone());
                     *frame = self
                         .attach_subqueries(frame.clone(), &mut value)?
                         .extend([(column.clone(), value)])?;
-                    equal = equal
-                        .and(from_within(column.expr(), &frame.plan)?.eq(Expr::Column(candidate)));
+                    values.push(column.expr());
+                }
+                if let Some(test) = self.join_members(frame, &values, rows, own.negated)? {
+                    return Ok(Some(test));
+                }
+                let mut equal = lit(true);
+                for (value, candidate) in values.into_iter().zip(rows.schema().columns()) {
+                    equal = equal.and(from_within(value, &frame.plan)?.eq(Expr::Column(candidate)));
                 }
                 let test = match own.negated {
                     true => !exists_where(rows, equal.is_not_false())?,
