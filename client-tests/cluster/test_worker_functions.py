@@ -65,3 +65,16 @@ def test_functions_are_sent_and_answer_the_same(distributed, server, connect, pg
         assert explained(sent).splitlines()[1] == "On workers"
         assert sorted(map(repr, sent.collect())) == sorted(map(repr, kept.collect()))
     assert not GIVING_UP.findall(distributed.log())
+
+
+def test_distinct_aggregates_are_sent_as_groupings_that_spill(distributed, connect, pg, jdbc):
+    pg.execute("CREATE TABLE t AS SELECT i, nullif(i % 7, 2) AS n FROM generate_series(1, 99) i")
+    split = {"partitionColumn": "i", "lowerBound": 1, "upperBound": 99, "numPartitions": 4}
+    spark = connect(distributed)
+    reader = spark.read.format("jdbc").options(**jdbc, **PUSHDOWN_OFF, **split, dbtable="t")
+    reader.load().createOrReplaceTempView("t")
+    query = """SELECT i % 2, count(DISTINCT n), sum(DISTINCT i % 9), count(DISTINCT 'a' || n),
+        count(n), sum(i) FROM t GROUP BY 1"""
+    assert "OnWorkers" in explained(spark.sql(query))
+    assert sorted(map(tuple, spark.sql(query).collect())) == sorted(pg.execute(query))
+    assert not GIVING_UP.findall(distributed.log())

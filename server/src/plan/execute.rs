@@ -40,11 +40,8 @@ impl Resolver<'_> {
     }
 
     pub fn physical(&self, optimized: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
-        // Workers can take a DISTINCT aggregate only as it is.
-        let plan = match self.session.engine.workers {
-            Some(_) => optimized.clone(),
-            None => operator::group_distinct_values(optimized.clone())?,
-        };
+        let has_workers = self.session.engine.workers.is_some();
+        let plan = operator::group_distinct_values(optimized.clone(), has_workers)?;
         self.keep_planning(self.state().query_planner().create_physical_plan(&plan, self.state()))
     }
 

@@ -8,15 +8,15 @@ use std::sync::Arc;
 
 use arrow::array::{Int32Array, RecordBatch};
 use arrow::datatypes::{DataType, Field, SchemaRef};
-use datafusion::common::ScalarValue;
 use datafusion::common::tree_node::Transformed;
+use datafusion::common::{Column, ScalarValue, UnnestOptions};
 use datafusion::error::Result;
 use datafusion::functions_aggregate::min_max::max_udaf;
 use datafusion::functions_aggregate::sum::sum_udaf;
 use datafusion::logical_expr::expr::AggregateFunction;
 use datafusion::logical_expr::{
-    Aggregate, AggregateUDF, Expr, ExprSchemable, Extension, LogicalPlan, Projection, ident, lit,
-    when,
+    Aggregate, AggregateUDF, Case, Expr, ExprSchemable, Extension, LogicalPlan, LogicalPlanBuilder,
+    Projection, ident, lit, when,
 };
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
@@ -30,13 +30,14 @@ const SIMPLE: &[&str] = &["avg", "count", "max", "min", "sum"];
 /// The column that says which copy of its batch a row is in.
 pub const COPY: &str = "#copy";
 
-pub fn group_distinct_values(plan: LogicalPlan) -> Result<LogicalPlan> {
+/// With `for_workers`, the result has only steps that can be sent, which are a little slower.
+pub fn group_distinct_values(plan: LogicalPlan, for_workers: bool) -> Result<LogicalPlan> {
     let rewritten = plan.transform_up_with_subqueries(|node| {
         let LogicalPlan::Aggregate(aggregate) = &node else { return Ok(Transformed::no(node)) };
         let calls: Option<Vec<_>> = aggregate.aggr_expr.iter().map(simple).collect();
         let has_sets = aggregate.group_expr.iter().any(|key| matches!(key, Expr::GroupingSet(_)));
         match calls.filter(|calls| !has_sets && calls.iter().any(|call| call.params.distinct)) {
-            Some(calls) => rewrite(aggregate, &calls).map(Transformed::yes),
+            Some(calls) => rewrite(aggregate, &calls, for_workers).map(Transformed::yes),
             None => Ok(Transformed::no(node)),
         }
     });
@@ -63,7 +64,11 @@ fn position<T: PartialEq>(items: &mut Vec<T>, item: T) -> usize {
     })
 }
 
-fn rewrite(aggregate: &Aggregate, calls: &[&AggregateFunction]) -> Result<LogicalPlan> {
+fn rewrite(
+    aggregate: &Aggregate,
+    calls: &[&AggregateFunction],
+    for_workers: bool,
+) -> Result<LogicalPlan> {
     let name = |kind: &str, number: usize| format!("#{kind}{number}");
     let over_copy = |function: Arc<AggregateUDF>, column: String, copy: usize| {
         let filter = Some(Box::new(ident(COPY).eq(lit(copy as i32))));
@@ -97,12 +102,19 @@ fn rewrite(aggregate: &Aggregate, calls: &[&AggregateFunction]) -> Result<Logica
         copies.push(Some((name("value", n), name("shared", shared))));
         columns.push(value.clone().alias(name("value", n)));
     }
+    let mut first_keys = keys.clone();
     for (n, ty) in types.iter().enumerate() {
-        columns.push(lit(ScalarValue::try_from(ty)?).alias(name("shared", n)));
-        kept.push(ident(name("shared", n)));
+        let shared = name("shared", n);
+        if for_workers {
+            kept.push(value_of_copy(&copies, &shared).alias(&shared));
+        } else {
+            columns.push(lit(ScalarValue::try_from(ty)?).alias(&shared));
+            kept.push(ident(&shared));
+        }
+        first_keys.push(ident(shared));
     }
     kept.push(ident(COPY));
-    let first_keys = kept.clone();
+    first_keys.push(ident(COPY));
 
     let is_floating = |n: usize| aggregate.schema.field(keys.len() + n).data_type().is_floating();
     let (mut first, mut second) = (Vec::new(), Vec::new());
@@ -146,11 +158,30 @@ fn rewrite(aggregate: &Aggregate, calls: &[&AggregateFunction]) -> Result<Logica
     let group = |input, keys, calls| {
         Aggregate::try_new(Arc::new(input), keys, calls).map(LogicalPlan::Aggregate)
     };
-    let copied =
-        OperatorNode::new(project(columns, aggregate.input.clone())?, Arc::new(Expand(copies)))?;
-    let copied = Arc::new(LogicalPlan::Extension(Extension { node: Arc::new(copied) }));
-    let grouped = group(group(project(kept, copied)?, first_keys, first)?, keys, second)?;
+    let copied = if for_workers {
+        let numbers = (0..copies.len() as i32).map(ScalarValue::from).collect_vec();
+        let numbers = ScalarValue::List(ScalarValue::new_list_nullable(&numbers, &DataType::Int32));
+        columns.push(lit(numbers).alias(COPY));
+        let options = UnnestOptions::new().with_preserve_nulls(false);
+        LogicalPlanBuilder::from(project(columns, aggregate.input.clone())?)
+            .unnest_columns_with_options(vec![Column::new_unqualified(COPY)], options)?
+            .build()?
+    } else {
+        let input = project(columns, aggregate.input.clone())?;
+        let node = Arc::new(OperatorNode::new(input, Arc::new(Expand(copies)))?);
+        LogicalPlan::Extension(Extension { node })
+    };
+    let grouped = group(group(project(kept, Arc::new(copied))?, first_keys, first)?, keys, second)?;
     project(outputs, Arc::new(grouped))
+}
+
+/// What [`Expand`] puts in a shared column.
+fn value_of_copy(copies: &[Option<(String, String)>], shared: &str) -> Expr {
+    let branches = (0_i32..).zip(copies).filter_map(|(copy, columns)| {
+        let (from, _) = columns.as_ref().filter(|(_, to)| to == shared)?;
+        Some((Box::new(ident(COPY).eq(lit(copy))), Box::new(ident(from))))
+    });
+    Expr::Case(Case::new(None, branches.collect(), None))
 }
 
 /// For each copy, the column that it takes its value from and the one that it puts it in.
