@@ -182,3 +182,26 @@ def test_a_line_that_is_too_long_names_the_limit(tight, tmp_path, kind):
     (tmp_path / "a.gz").write_bytes(gzip.compress(b"[" + b"{}," * 20_000_000 + b"{}]", 1))
     with pytest.raises(PySparkException, match="--memory-limit"):
         tight.read.load(str(tmp_path), kind, "a string", ignoreCorruptFiles=True).collect()
+
+
+def test_a_sort_with_a_limit_spills_once_its_rows_turn_wide(tight):
+    text = F.expr(f"repeat(digit, if(id < 9000, 1, {WIDTH}))")
+    rows = numbers(tight, 14_000).withColumn("s", text).orderBy("digit", "id").limit(7000)
+    expected = sum(n * (1 if n < 9000 else WIDTH) for n in range(14_000) if n % 10 < 5)
+    assert total(rows, "id * octet_length(s)") == expected
+
+
+@pytest.mark.parametrize("version", ["1.0", "2.0"])
+def test_one_long_parquet_array_among_short_ones_names_the_limit(tight, tmp_path, version):
+    def write(offsets):
+        lists = pa.ListArray.from_arrays(
+            pa.array(offsets, pa.int32()), pa.repeat(True, offsets[-1])
+        )
+        pq.write_table(pa.table({"a": lists}), tmp_path / "a.parquet", data_page_version=version)
+        return tight.read.parquet(str(tmp_path))
+
+    assert (
+        total(write([*range(0, 3000, 3), *range(3000, 5_003_001, 500_000)]), "size(a)") == 5_003_000
+    )
+    with pytest.raises(PySparkException, match="A value needs.*--memory-limit"):
+        total(write([*range(0, 3000, 3), 20_000_000]), "size(a)")

@@ -4,6 +4,7 @@
 
 mod conform;
 mod encode;
+mod longest;
 mod prune;
 mod rebase;
 mod schema;
@@ -113,9 +114,11 @@ impl Reader for ParquetReader {
         let chunks = chunks.filter(|(leaf, _)| mask.leaf_included(*leaf)).map(|(_, chunk)| chunk);
         file.expect(chunks.clone());
         let mut batch_rows = width::batch_rows(&read, &leaves)?;
+        // A source gives each page once.
+        let reopen = || Source::new(self.context.store.open(&piece.file)?);
+        batch_rows = batch_rows.min(width::rows_of_arrays(&read, &leaves, reopen)?);
         if chunks.clone().any(width::hides_lengths) {
-            // A source of its own, since one gives each page once.
-            let again = Source::new(self.context.store.open(&piece.file)?)?;
+            let again = reopen()?;
             let sample = ParquetRecordBatchReaderBuilder::new_with_metadata(again, footer.clone());
             let sample = sample.with_projection(mask.clone()).with_row_groups(chosen.clone());
             let sample = sample.with_batch_size(width::SAMPLE_ROWS).build().map_err(failure)?;

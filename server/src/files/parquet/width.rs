@@ -16,6 +16,8 @@ use datafusion::parquet::file::metadata::{ColumnChunkMetaData, RowGroupMetaData}
 use itertools::Itertools;
 
 use super::failure;
+use super::longest::longest_row;
+use super::source::Source;
 use crate::batch::size::{self, ELEMENT_BYTES};
 use crate::batch::{self, room};
 use crate::error::{Class, Error, Result};
@@ -28,14 +30,18 @@ fn count(stated: i64) -> usize {
     usize::try_from(stated).unwrap_or(0)
 }
 
-/// What the footer lets us know of a chunk's decoded size.
-fn decoded(chunk: &ColumnChunkMetaData) -> usize {
+fn value_bytes(chunk: &ColumnChunkMetaData) -> usize {
     let column = chunk.column_descr();
     let own = match column.physical_type() {
         Physical::FIXED_LEN_BYTE_ARRAY => count(column.type_length().into()),
         _ => 8,
     };
-    let each = own + if column.max_rep_level() > 0 { ELEMENT_BYTES } else { 0 };
+    own + if column.max_rep_level() > 0 { ELEMENT_BYTES } else { 0 }
+}
+
+/// What the footer lets us know of a chunk's decoded size.
+fn decoded(chunk: &ColumnChunkMetaData) -> usize {
+    let each = value_bytes(chunk);
     let text = count(chunk.unencoded_byte_array_data_bytes().unwrap_or(0));
     let values = count(chunk.num_values()).saturating_mul(each).saturating_add(text);
     values.max(count(chunk.uncompressed_size()))
@@ -50,6 +56,27 @@ pub fn batch_rows(groups: &[&RowGroupMetaData], leaves: &[usize]) -> Result<usiz
     let widest = groups.iter().map(width).max().unwrap_or_default().max(1);
     room::check(widest)?;
     Ok((batch::target_bytes() / widest).clamp(1, batch::ROWS))
+}
+
+/// How many rows to decode at a time, if each is as long as the longest array among them. Only a
+/// chunk with enough elements to matter is searched, in a source that `open` gives.
+pub fn rows_of_arrays(
+    groups: &[&RowGroupMetaData],
+    leaves: &[usize],
+    open: impl Fn() -> Result<Source>,
+) -> Result<usize> {
+    let (most, mut widest) = (2 * batch::most_bytes(), 1);
+    for group in groups {
+        for chunk in leaves.iter().filter_map(|leaf| group.columns().get(*leaf)) {
+            let all = count(chunk.num_values()).saturating_mul(value_bytes(chunk));
+            if chunk.column_descr().max_rep_level() > 0 && all > most {
+                let longest = longest_row(&open()?, chunk, count(group.num_rows()))?;
+                widest = longest.saturating_mul(value_bytes(chunk)).max(widest);
+            }
+        }
+    }
+    room::check(widest)?;
+    Ok((most / widest).max(1))
 }
 
 /// Whether a chunk's strings are stored as their differences from the one before. Only a sample
