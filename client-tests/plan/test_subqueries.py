@@ -50,6 +50,14 @@ def test_membership_nested_on_its_left(spark, pg, test, rows):
     assert sorted(map(tuple, spark.sql(query).collect())) == sorted(pg.execute(query))
 
 
+def test_grouped_subqueries_within_each_other(spark, pg):
+    query = "SELECT 1"
+    for n in range(12, 0, -1):
+        query = f"SELECT count(*) + ({query}) FROM t t{n} WHERE t{n}.k = t{n - 1}.k GROUP BY k"
+    query = f"{TABLES} SELECT v, ({query}) FROM t t0"
+    assert sorted(map(tuple, spark.sql(query).collect())) == sorted(pg.execute(query))
+
+
 @pytest.mark.parametrize("test", ["EXISTS", "t{}.k IN"])
 def test_correlated_subqueries_within_each_other(spark, pg, test):
     query = "SELECT k FROM t t16 WHERE t16.v = t15.v AND t16.v > 5"

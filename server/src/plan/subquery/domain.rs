@@ -95,6 +95,12 @@ fn uncorrelated(plan: &LogicalPlan) -> Result<LogicalPlan> {
     }
 }
 
+fn are_keys(columns: &[PlanColumn], grouping: &df::Aggregate) -> bool {
+    let keys = grouping.schema.columns().into_iter().take(grouping.group_expr.len()).collect_vec();
+    !grouping.group_expr.iter().any(|key| matches!(key, Expr::GroupingSet(_)))
+        && columns.iter().all(|column| keys.contains(column))
+}
+
 /// How many steps the plan has once each use of a shared part is a copy, if the budget allows it.
 pub fn steps(plan: &LogicalPlan) -> Result<usize> {
     let mut count = 0;
@@ -120,7 +126,19 @@ impl Resolver<'_> {
         }
         let source = source_of(&columns, outer);
         let is_nested = steps(inner)? > LARGE && outer_columns(source).next().is_some();
-        let outer = if is_nested { uncorrelated(source)? } else { source.clone() };
+        let outer = match source {
+            _ if !is_nested => source.clone(),
+            // More rows give more groups, but other aggregates.
+            LogicalPlan::Aggregate(own) if are_keys(&columns, own) => {
+                let input = Arc::new(uncorrelated(&own.input)?);
+                LogicalPlan::Aggregate(df::Aggregate::try_new(
+                    input,
+                    own.group_expr.clone(),
+                    Vec::new(),
+                )?)
+            }
+            _ => uncorrelated(source)?,
+        };
         let domain = Domain { resolver: self, outer, columns };
         let (plan, keys) = domain.push(inner)?;
         steps(&plan)?;
