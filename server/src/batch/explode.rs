@@ -43,9 +43,12 @@ impl Exploded {
     }
 
     fn build(&self, rows: &UInt32Array, elements: &UInt32Array) -> Result<RecordBatch> {
+        let first = elements.value(0) as usize;
+        let has_gaps = elements.value(elements.len() - 1) as usize - first >= elements.len();
         let columns =
             self.batch.columns().iter().enumerate().map(|(at, column)| match at == self.column {
-                true => take(self.lists.values(), elements, None),
+                true if has_gaps => take(self.lists.values(), elements, None),
+                true => Ok(self.lists.values().slice(first, elements.len())),
                 false => take(column, rows, None),
             });
         Ok(RecordBatch::try_new(self.schema.clone(), columns.try_collect()?)?)

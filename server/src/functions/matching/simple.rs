@@ -6,7 +6,10 @@ use std::ops::Range;
 use memchr::memmem::Finder;
 use regex_syntax::hir::{Class, Hir, HirKind};
 
+use crate::spark::text::find_byte;
+
 pub enum Simple {
+    Byte(u8),
     Text(Box<Finder<'static>>),
     /// Which bytes belong. The class has all characters beyond ASCII, or none.
     Class {
@@ -20,9 +23,8 @@ impl Simple {
     pub fn new(pattern: &str) -> Option<Self> {
         let parsed = regex_syntax::parse(pattern).ok()?;
         match parsed.kind() {
-            HirKind::Literal(text) if text.0.len() > 1 => {
-                Some(Self::Text(Box::new(Finder::new(&text.0).into_owned())))
-            }
+            HirKind::Literal(text) if text.0.len() == 1 => Some(Self::Byte(text.0[0])),
+            HirKind::Literal(text) => Some(Self::Text(Box::new(Finder::new(&text.0).into_owned()))),
             HirKind::Repetition(run) if run.min == 1 && run.max.is_none() && run.greedy => {
                 Some(Self::Class { members: members(&run.sub)?, repeats: true })
             }
@@ -35,6 +37,7 @@ impl Simple {
     pub fn find(&self, text: &str, from: usize) -> Option<Range<usize>> {
         let rest = text.as_bytes().get(from..)?;
         match self {
+            Self::Byte(byte) => find_byte(rest, [*byte; 2], 0).map(|at| from + at..from + at + 1),
             Self::Text(finder) => {
                 let start = from + finder.find(rest)?;
                 Some(start..start + finder.needle().len())

@@ -3,12 +3,9 @@
 
 use std::sync::Arc;
 
-use arrow::array::{
-    Array, ArrayBuilder, ArrayRef, AsArray, BinaryArray, Int32Array, ListBuilder, StringArray,
-    StringBuilder,
-};
+use arrow::array::{Array, ArrayRef, AsArray, BinaryArray, Int32Array, ListArray, StringArray};
 use arrow::buffer::{NullBuffer, OffsetBuffer};
-use arrow::datatypes::Int32Type;
+use arrow::datatypes::{DataType, Field, Int32Type};
 use datafusion::logical_expr::ColumnarValue;
 
 use crate::batch::room;
@@ -217,21 +214,27 @@ pub fn lists(
 ) -> Result<Typed> {
     let ty = Type::array(Type::String, contains_null);
     Ok(call.run(Kernel::columnar(call.name, ty, move |args, rows| {
-        let (mut row, mut lists) = (Row::new(args, rows)?, ListBuilder::new(StringBuilder::new()));
+        let (mut row, mut bytes, mut ends) = (Row::new(args, rows)?, Vec::new(), vec![0]);
+        let mut lists = vec![0];
         for at in 0..rows {
-            let whole = row.seek(at);
-            if whole {
-                let items = lists.values();
+            if row.seek(at) {
                 body(&row, &mut |item| {
-                    room::check(
-                        items.values_slice().len() + item.len() + ELEMENT_BYTES * items.len(),
-                    )?;
-                    items.append_value(item);
+                    // Between the times that a buffer grows, the memory is already taken.
+                    if bytes.len() + item.len() > bytes.capacity() || ends.len() == ends.capacity()
+                    {
+                        room::check(bytes.len() + item.len() + ELEMENT_BYTES * ends.len())?;
+                    }
+                    bytes.extend_from_slice(item.as_bytes());
+                    ends.push(bytes.len() as i32);
                     Ok(())
                 })?;
             }
-            lists.append(whole);
+            lists.push((ends.len() - 1) as i32);
         }
-        Ok(Arc::new(lists.finish()))
+        room::check(bytes.len() + ELEMENT_BYTES * ends.len())?;
+        let items = StringArray::try_new(OffsetBuffer::new(ends.into()), bytes.into(), None)?;
+        let (item, lists) =
+            (Field::new_list_field(DataType::Utf8, true), OffsetBuffer::new(lists.into()));
+        Ok(Arc::new(ListArray::try_new(item.into(), lists, Arc::new(items), row.whole)?))
     })))
 }

@@ -121,7 +121,8 @@ impl Syntax {
             if self.trims.0 {
                 rest = self.skip_spaces(rest);
             }
-            let quoted = self.quote.and_then(|quote| Some((quote, rest.strip_prefix(quote)?)));
+            let quote = rest.chars().next().filter(|first| Some(*first) == self.quote);
+            let quoted = quote.map(|quote| (quote, &rest[quote.len_utf8()..]));
             let (start, end);
             if let Some((quote, inside)) = quoted {
                 start = cells.text.len();
