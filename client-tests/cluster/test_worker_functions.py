@@ -4,7 +4,7 @@ import pytest
 
 from harness.observe import explained
 from harness.queries import PUSHDOWN_OFF
-from harness.workers import GIVING_UP, cluster
+from harness.workers import GIVING_UP, Worker, cluster, naming
 
 SCALARS = """
     i + 1; i * f; d / 3; d * d; -i; i div 2; i % 3; try_divide(i, i - 2); i & 6; abs(d); f <=> 0.5
@@ -75,6 +75,14 @@ def test_distinct_aggregates_are_sent_as_groupings_that_spill(distributed, conne
     reader.load().createOrReplaceTempView("t")
     query = """SELECT i % 2, count(DISTINCT n), sum(DISTINCT i % 9), count(DISTINCT 'a' || n),
         count(n), sum(i) FROM t GROUP BY 1"""
-    assert "OnWorkers" in explained(spark.sql(query))
+    assert explained(spark.sql(query)).splitlines()[1] == "On workers"
     assert sorted(map(tuple, spark.sql(query).collect())) == sorted(pg.execute(query))
     assert not GIVING_UP.findall(distributed.log())
+
+
+def test_distinct_aggregates_spill_on_a_server_that_has_workers(start_server, connect):
+    with Worker() as worker:
+        spark = connect(start_server(*naming([worker]), "--memory-limit", "32M"))
+        rows = spark.range(0, 100_000, 1, 2).selectExpr("id", "concat(id, repeat('x', 400)) AS s")
+        counts = rows.selectExpr("count(DISTINCT s)", "count(DISTINCT id % 9)").first()
+        assert tuple(counts) == (100_000, 9)
