@@ -57,7 +57,7 @@ impl Reused {
         let undefined = || Error::internal("A part that is reused has no plan.");
         let (plan, estimate) = self.definition.get().ok_or_else(undefined)?;
         let state: &SessionState = state.as_any().downcast_ref().ok_or_else(undefined)?;
-        let plan = group_distinct_values(plan.clone())?;
+        let plan = group_distinct_values(plan.clone(), false)?;
         let input = keep_order(state.query_planner().create_physical_plan(&plan, state).await?)?;
         let mut statistics = Statistics::new_unknown(&input.schema());
         if let Some(estimate) = estimate {
