@@ -4,6 +4,7 @@ import contextlib
 import io
 import time
 from collections.abc import Callable
+from typing import Any
 
 import psycopg
 from pyspark.sql import DataFrame
@@ -38,3 +39,15 @@ def statements(frame: DataFrame) -> list[str]:
     """The SQL that `explain()` shows, with a statement for each of a split's first ranges."""
     lines = (line.strip(" │") for line in explained(frame, "formatted").splitlines())
     return [line for line in lines if line.startswith(("SELECT ", "WITH "))]
+
+
+def rows_touched(pg: psycopg.Connection, statement: str) -> float:
+    """How many rows PostgreSQL's scans read to run the statement."""
+
+    def touched(node: dict[str, Any]) -> float:
+        rows = node["Actual Rows"] + node.get("Rows Removed by Filter", 0)
+        own: float = rows * node["Actual Loops"] if "Relation Name" in node else 0
+        return own + sum(map(touched, node.get("Plans", [])))
+
+    [([plan],)] = pg.execute(f"EXPLAIN (ANALYZE, FORMAT JSON) {statement}").fetchall()
+    return touched(plan["Plan"])

@@ -31,10 +31,27 @@ WORDS = [
     "ok",
     "\U0001f600",
     "\uffee",
+    " OK",
+    "O\u212a",
+    "ß",
+    "ΑΣ",
 ]
 TIMES = ["2024-03-10 07:30", "2024-03-10", "1969-12-31 23:59:59.999999", "2021-01-03 23:00"]
 ENDLESS = ["infinity", "-infinity", "9999-12-31", "12000-01-01", "0001-01-02", "0044-03-15 BC"]
 HALVES = ["0.0000000000000000005", "-0.0000000000000000005", "0.0000000000000000004", "1.5", "0"]
+DOCUMENTS = [
+    '{"a": 1, "b": {"a": "ok", "b": 7}}',
+    '{"a": "a", "A": 2, "b": [1.50, {"a": null}]}',
+    '{"a": 1.0, "b": {"a": 1e3, "b": true}}',
+    '{"a": "7", "b": {"a": "é", "b": 3000000000}}',
+    '{"a": null, "b": "B"}',
+    '{"a": {"a": 0.50}, "b": [[], "ab"]}',
+    '{"a": 7, "b": {"b": "1"}, "c": "' + "long " * 500 + '"}',
+    '[{"a": 1}, null]',
+    '"a"',
+]
+PATHS = ["$.a", "$.b.a", "$.b.b", "$.b[0]", "$.b[*].a", "$[1]"]
+RECORD = "'a string, b struct<a: string, b: int>'"
 
 # The family of a column, its type, and its values.
 COLUMNS = {
@@ -55,17 +72,30 @@ COLUMNS = {
     "m": ("string", "mood", ["sad", "ok", "a"]),
     "u": ("string", "uuid", [UUID, "0" * 32, "f" * 32]),
     "j": ("string", "jsonb", ['{"a":1}', "2", "2.0"]),
+    "doc": ("string", "jsonb", DOCUMENTS),
     "day": ("date", "date", TIMES + ENDLESS),
     "ts": ("time", "timestamp", TIMES + ENDLESS),
     "tz": ("time", "timestamptz", TIMES + ENDLESS),
 }
 CONSTANTS = {
-    "int": ["0", "1", "2", "7", "-1", "2S", "3000000000", "2147483647"],
+    "int": ["0", "1", "2", "7", "-1", "2S", "3000000000", "2147483647", "2024"],
     "decimal": ["1.5", "0.0", "7.00", "0.001", "-1.25", "0.000000000000000001"],
     "double": ["0D", "0.5D", "-2D", "1e300", "1.5F", "double('NaN')"],
     "bool": ["true", "false"],
-    "string": ["'a'", "'B'", "''", "'ab'", "'ab  '", "'é'", "'ok'", "'o\\'k'", f"'{UUID}'"],
-    "date": ["date'2024-03-10'", "date'9999-12-31'", "date'0001-01-03'"],
+    "string": [
+        "'a'",
+        "'B'",
+        "''",
+        "'ab'",
+        "'ab  '",
+        "'é'",
+        "'ok'",
+        "'SS'",
+        "'7'",
+        "'o\\'k'",
+        f"'{UUID}'",
+    ],
+    "date": ["date'2024-03-10'", "date'9999-12-31'", "date'0001-01-03'", "date'2024-03-01'"],
     "time": ["timestamp'2024-03-10'", "timestamp'9999-12-31 23:59:59.999Z'"],
 }
 # Forms that never fail, by the family of their result. A name in braces is an operand's family.
@@ -75,22 +105,39 @@ SAFE = {
         *("month({date})", "day({date})", "quarter({date})", "dayofweek({date})"),
         *("weekofyear({date})", "dayofyear({date})", "hour({time})", "minute({time})"),
         *("try_add({int}, {int})", "try_mod({int}, {int})", "try_cast({decimal} AS INT)"),
+        *("datediff({date}, {date})", "weekday({date})", "second({time})", "round({int})"),
+        *("instr({string}, {string})", "octet_length({string})"),
+        *("try_cast(get_json_object({doc}, '$.a') AS INT)", f"from_json({{doc}}, {RECORD}).b.b"),
     ],
     "decimal": [
         *("({int} * 0.5)", "({decimal} / 3)", "-({decimal})", "abs({decimal})"),
         *("try_divide({decimal}, {decimal})", "try_cast({decimal} AS DECIMAL(5,1))"),
+        *("round({decimal}, 1)", "floor({decimal})", "ceil({decimal})"),
     ],
     "double": [
         *("({double} + {double})", "({double} * {double})", "({double} - {int})", "({int} / 4)"),
         *("-({double})", "abs({double})", "double({decimal})", "float({int})", "float({double})"),
+        "try_cast(get_json_object({doc}, '$.b.a') AS DOUBLE)",
     ],
     "bool": ["isnan({double})", "boolean({int})"],
     "string": [
         *("substring({string}, 2, 1)", "substring({string}, 0, 2)", "concat({string}, {string})"),
-        *("string({int})", "string({bool})", "upper({string})"),
+        *("string({int})", "string({bool})", "upper({string})", "lower({string})"),
+        *("trim({string})", "ltrim({string})", "rtrim({string}, {string})"),
+        *("replace({string}, {string}, {string})", "concat_ws({string}, {string}, {string})"),
+        *(f"get_json_object({{doc}}, '{path}')" for path in PATHS),
+        *(f"from_json({{doc}}, {RECORD}).{name}" for name in ("a", "b.a")),
     ],
-    "date": ["date({time})"],
-    "time": [],
+    "date": [
+        *("date({time})", "to_date({time})", "date_add({date}, 1)", "date_sub({date}, 400)"),
+        *("add_months({date}, -13)", "last_day({date})", "({date} + INTERVAL 1 MONTH)"),
+        *(f"trunc({{date}}, '{unit}')" for unit in ("year", "quarter", "month", "week")),
+    ],
+    "time": [
+        *("timestamp({date})", "timestamp(cast({time} AS TIMESTAMP_NTZ))"),
+        *("({time} - INTERVAL '1 02:00:00.5' DAY TO SECOND)", "({time} + INTERVAL 1 YEAR)"),
+        *(f"date_trunc('{unit}', {{time}})" for unit in ("month", "week", "day", "hour", "second")),
+    ],
 }
 FAILING = {
     "int": [
@@ -100,10 +147,13 @@ FAILING = {
     "decimal": [
         *("({decimal} + {decimal})", "({decimal} * {decimal})", "({decimal} / {decimal})"),
         *("({decimal} - {int})", "({decimal} % {decimal})", "cast({decimal} AS DECIMAL(4,1))"),
+        "round({decimal}, -1)",
     ],
     "double": ["({double} / {double})", "({int} / {int})"],
+    "date": ["date_add({date}, int({int}))"],
 }
 FAMILIES = list(CONSTANTS)
+DIRECTIONS = ["", " DESC", " NULLS LAST", " DESC NULLS FIRST"]
 COMPARISONS = ["=", "=", "!=", "<", "<=", ">", ">=", "<=>"]
 
 # The columns in reach, by family.
@@ -123,7 +173,7 @@ def load(pg: psycopg.Connection) -> None:
                 copy.write_row([row, *(rng.choice([None, *c[2]]) for c in COLUMNS.values())])
     for name in COLUMNS:
         pg.execute(f"CREATE INDEX ON a ({name})")
-    pg.execute("ANALYZE")
+    pg.execute("CREATE INDEX ON a USING gin (doc); ANALYZE")
 
 
 def register(spark: SparkSession, options: dict[str, str]) -> None:
@@ -160,6 +210,9 @@ class Generator:
             return self.column(scope, family)
 
         def operand(family: str) -> str:
+            if family == "doc":
+                documents = [name for name in scope.get("string", []) if name.endswith(".doc")]
+                return self.rng.choice(documents) if documents else self.column(scope, "string")
             if self.chance(0.2):
                 return self.rng.choice(CONSTANTS[family])
             return self.value(scope, family, depth - 1)
@@ -208,7 +261,7 @@ class Generator:
         return f"{self.rng.choice(list(TABLES))} {alias}", scope
 
     def source(self, depth: int) -> tuple[str, Scope]:
-        kind = self.rng.choice(["table", "table", "join", "join", "nested", "union"])
+        kind = self.rng.choice(["table", "table", "join", "join", "nested", "union", "ranked"])
         if depth == 0 or kind == "table":
             return self.table()
         if kind == "join":
@@ -228,10 +281,22 @@ class Generator:
         if kind == "union":
             operator = self.rng.choice(["UNION ALL", "UNION ALL", "UNION", "INTERSECT", "EXCEPT"])
             text = f"({text}) {operator} ({self.select(families, depth - 1, top=False)[0]})"
+        if kind == "ranked":
+            text = self.first_rows(text)
+            families.append("int")
         scope: Scope = {}
         for position, family in enumerate(families):
             scope.setdefault(family, []).append(f"{alias}.o{position}")
         return f"(SELECT * FROM ({text})) {alias}", scope
+
+    def first_rows(self, query: str) -> str:
+        """The rows that tie are alike in all three of the query's columns."""
+        function = self.rng.choice(["row_number", "row_number", "rank", "dense_rank"])
+        key, *rest = self.rng.sample(["o0", "o1", "o2"], 3)
+        order = ", ".join(name + self.rng.choice(DIRECTIONS) for name in rest)
+        ranked = f"SELECT *, {function}() OVER (PARTITION BY {key} ORDER BY {order}) AS o3"
+        bound = self.rng.choice(["= 1", "= 1", "<= 2", "< 4", "= 2"])
+        return f"SELECT * FROM ({ranked} FROM ({query})) WHERE o3 {bound}"
 
     def link(self, near: Scope, far: Scope) -> str:
         family = self.rng.choice([f for f in near if f in far])
@@ -298,9 +363,8 @@ class Generator:
         where = f" WHERE {' AND '.join(tests)}" if tests else ""
         text = f"SELECT {distinct}{items} FROM {source}{where}{tail}"
         if limited:
-            ways = ["", " DESC", " NULLS LAST", " DESC NULLS FIRST"]
             order = self.rng.sample(range(len(outputs)), len(outputs))
-            text += " ORDER BY " + ", ".join(f"o{n}{self.rng.choice(ways)}" for n in order)
+            text += " ORDER BY " + ", ".join(f"o{n}{self.rng.choice(DIRECTIONS)}" for n in order)
             text += f" LIMIT {self.rng.choice([1, 3, 10])}{self.rng.choice(['', '', ' OFFSET 2'])}"
         return text, limited
 

@@ -53,7 +53,7 @@ SELECT "id" FROM traps WHERE pg_catalog.convert_to("s", 'UTF8') = bytea E'\\x610
 SELECT "id", "s" FROM traps
 
 -- t("traps").filter(F.upper("s") == "B").select("id")
-SELECT "id", "s" FROM traps
+SELECT "id" FROM traps WHERE (pg_catalog.upper("s") = 'B' AND CASE WHEN pg_catalog.upper("s" COLLATE "C") = 'B' AND (pg_catalog.upper("s" COLLATE "C") COLLATE "C") = 'B' THEN TRUE ELSE FALSE END)
 
 -- t("traps").filter(c("f") > 1e300).select("id")
 SELECT "id" FROM traps WHERE "f" > float8 '1e300'
@@ -121,7 +121,7 @@ SELECT "id" FROM traps WHERE "ts" < timestamp '1970-01-01 00:00:00'
 SELECT "id" FROM traps WHERE "ts" >= timestamp '2024-06-01 00:00:00'
 
 -- zone("Asia/Tokyo") ;; t("traps").filter(F.to_date("tz") == "2024-06-02").select("id")
-SELECT "id", "tz" FROM traps
+SELECT "id" FROM traps WHERE ("tz" >= timestamptz '2024-06-01 15:00:00+00' AND "tz" < timestamptz '2024-06-02 15:00:00+00')
 
 -- zone("America/New_York") ;; t("traps").filter(c("tz") < "2024-06-01 20:00:00").select("id")
 SELECT "id" FROM traps WHERE "tz" < timestamptz '2024-06-02 00:00:00+00'
@@ -130,7 +130,7 @@ SELECT "id" FROM traps WHERE "tz" < timestamptz '2024-06-02 00:00:00+00'
 SELECT "id", "tz" FROM traps
 
 -- t("traps").filter(F.second("ts") == 59).select("id")
-SELECT "id", "ts" FROM traps
+SELECT "id" FROM traps WHERE CAST(pg_catalog.trunc(pg_catalog.extract('second', CASE WHEN "ts" = '-infinity' THEN timestamp '0001-01-03 00:00:00' WHEN "ts" = 'infinity' THEN timestamp '9999-12-31 23:59:59.999' ELSE "ts" END)) AS int4) = 59
 
 -- t("users").filter(c("profile") == '{"plan":"free"}').select("id")
 SELECT "id" FROM users WHERE (CAST("profile" AS text) COLLATE "C") = '{"plan":"free"}'

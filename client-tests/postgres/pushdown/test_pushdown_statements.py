@@ -8,7 +8,7 @@ from pyspark.errors import ArithmeticException
 from pyspark.sql import functions as F
 
 from harness import REPOSITORY, conformance
-from harness.observe import explained, statements
+from harness.observe import explained, rows_touched, statements
 
 SNAPSHOT = REPOSITORY / "client-tests/postgres/pushdown/statements.sql"
 
@@ -50,19 +50,6 @@ def big(pg, read):
         pg.execute(f"CREATE INDEX ON big ({column})")
     pg.execute("ANALYZE")
     return read(dbtable="big")
-
-
-def rows_touched(pg, statement):
-    """How many rows PostgreSQL's scans read to run the statement."""
-
-    def touched(node):
-        rows = node["Actual Rows"] + node.get("Rows Removed by Filter", 0)
-        own = rows * node["Actual Loops"] if "Relation Name" in node else 0
-        return own + sum(map(touched, node.get("Plans", [])))
-
-    return touched(
-        pg.execute(f"EXPLAIN (ANALYZE, FORMAT JSON) {statement}").fetchone()[0][0]["Plan"]
-    )
 
 
 def test_indexes_serve_a_top_n_in_each_direction(pg, big):
@@ -176,7 +163,7 @@ def test_a_join_that_multiplies_rows_stays_in_the_engine(big):
 
 
 def test_explain_names_what_has_no_exact_form(big):
-    frame = big.groupBy(F.col("s").rlike("7")).count()
+    frame = big.groupBy("m").agg(F.max(F.col("s").rlike("7")))
     assert re.search(r"Aggregate by .* stays here: `rlike` has no exact form", explained(frame))
 
 

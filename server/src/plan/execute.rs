@@ -42,6 +42,8 @@ impl Resolver<'_> {
     pub fn physical(&self, optimized: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
         let has_workers = self.session.engine.workers.is_some();
         let plan = operator::group_distinct_values(optimized.clone(), has_workers)?;
+        // Workers can take a ranking only as it is.
+        let plan = if has_workers { plan } else { operator::keep_first_rows(plan)? };
         self.keep_planning(self.state().query_planner().create_physical_plan(&plan, self.state()))
     }
 

@@ -27,6 +27,7 @@ pub struct Kernel {
     name: String,
     /// Kernels with equal names, types and keys are one function to the optimizer.
     key: String,
+    by_member: bool,
     ty: Type,
     signature: Signature,
     arguments: Vec<Type>,
@@ -66,6 +67,7 @@ impl Kernel {
         Self {
             name: name.to_owned(),
             key: String::new(),
+            by_member: false,
             ty,
             signature,
             arguments: Vec::new(),
@@ -127,6 +129,20 @@ impl Kernel {
     /// in name or key, or the optimizer will compute one and use it for both.
     pub fn keyed(self, captured: impl fmt::Debug) -> Self {
         Self { key: format!("{}{captured:?}", self.key), ..self }
+    }
+
+    pub fn key(&self) -> &str {
+        &self.key
+    }
+
+    /// States whether each field of the result depends only on the member of that name in the JSON
+    /// object that is the argument.
+    pub fn by_member(self, by_member: bool) -> Self {
+        Self { by_member, ..self }
+    }
+
+    pub fn reads_by_member(&self) -> bool {
+        self.by_member
     }
 
     /// Marks a kernel that may give another result each time it is called.

@@ -13,6 +13,7 @@ pub mod nesting;
 pub mod origin;
 pub mod padding;
 pub mod position;
+pub mod ranking;
 pub mod record;
 pub mod reorder;
 pub mod settings;

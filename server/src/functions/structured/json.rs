@@ -5,6 +5,7 @@ use crate::error::{Error, Result};
 use crate::functions::{Call, Function};
 use crate::spark::json::{Converter, Dialect, Document, Kind, Printer, Shape, compact};
 use crate::spark::kernel::Kernel;
+use crate::spark::record::Mode;
 use crate::spark::switch::Switch;
 use crate::spark::typed::Typed;
 use crate::spark::types::Type;
@@ -53,6 +54,7 @@ fn from_json(call: &mut Call) -> Result<Typed> {
         }
         _ => None,
     };
+    let by_member = corrupt.is_none() && dialect.malformed.mode == Mode::Permissive;
     let whole = Converter::new(&ty, compact).ignoring(&dialect.malformed.column);
     let body = move |row: &[Value]| {
         let (text, mut document, mut fault) = (row[0].str()?, Document::default(), None);
@@ -80,7 +82,8 @@ fn from_json(call: &mut Call) -> Result<Typed> {
         }
         Ok(value)
     };
-    Ok(Kernel::strict(call.name, ty, body).keyed(options).call([call.arg(0)?]).nullable(true))
+    let kernel = Kernel::strict(call.name, ty, body).keyed(options).by_member(by_member);
+    Ok(kernel.call([call.arg(0)?]).nullable(true))
 }
 
 fn to_json(call: &mut Call) -> Result<Typed> {

@@ -5,6 +5,7 @@
 mod barrier;
 mod distinct;
 mod exec;
+mod first_rows;
 mod gather;
 mod observe;
 mod position;
@@ -28,6 +29,7 @@ use datafusion::logical_expr::{Expr, Extension, LogicalPlan, UserDefinedLogicalN
 use datafusion::physical_plan::ExecutionPlan;
 pub use distinct::{COPY, group_distinct_values};
 pub use exec::{OperatorExec, OperatorPlanner};
+pub use first_rows::keep_first_rows;
 pub use gather::{gather, keep_order};
 pub use observe::Observer;
 pub use ranges::Ranges;

@@ -2,7 +2,7 @@
 //! DISTINCT, ORDER BY. Every relation that computes columns goes through here.
 
 use datafusion::common::UnnestOptions;
-use datafusion::logical_expr::{self as df, Expr, LogicalPlan, LogicalPlanBuilder};
+use datafusion::logical_expr::{self as df, Expr, LogicalPlan, LogicalPlanBuilder, ScalarUDFImpl};
 use indexmap::IndexMap;
 use itertools::Itertools;
 
@@ -12,7 +12,10 @@ use crate::plan::expression::{Item, SortKey};
 use crate::plan::frame::{Column, Frame, contains, substitute};
 use crate::plan::operator::SortWithin;
 use crate::plan::resolver::Resolver;
-use crate::spark::types::Field;
+use crate::spark::extract;
+use crate::spark::kernel::Kernel;
+use crate::spark::typed::Typed;
+use crate::spark::types::{Field, Type};
 
 #[derive(Default)]
 pub struct Block {
@@ -189,7 +192,17 @@ impl Resolver<'_> {
                 let Expr::Unnest(rows) = part else {
                     return Err(Error::internal("A generator is not an unnest."));
                 };
-                frame = unnest(frame, &column, rows.expr.unalias())?;
+                let rows = rows.expr.unalias();
+                let tuple = Kernel::of(&rows).filter(|(kernel, _)| kernel.name() == "json_tuple");
+                frame = match tuple.map(|(kernel, _)| kernel.result_type().clone()) {
+                    // It always makes one row, so filters and limits may pass it.
+                    Some(ty) => {
+                        let (rows, first) =
+                            (Typed::new(rows, ty, false), Typed::literal(0, Type::Int)?);
+                        frame.extend([(column, extract::part(rows, first, self.settings)?.expr)])?
+                    }
+                    None => unnest(frame, &column, rows)?,
+                };
             }
         }
         Ok(frame)

@@ -35,7 +35,7 @@ impl Builder {
     }
 }
 
-fn unaliased(mut expr: &Expr) -> &Expr {
+pub fn unaliased(mut expr: &Expr) -> &Expr {
     while let Expr::Alias(alias) = expr {
         expr = &alias.expr;
     }

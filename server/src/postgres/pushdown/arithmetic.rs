@@ -2,11 +2,10 @@
 //! not checked, and one that can is checked by PostgreSQL.
 
 use super::expression::{Risk, Translator};
-use super::operand::{Form, Operand, limit, rounded};
+use super::operand::{Operand, limit, rounded};
 use crate::postgres::sql::{Literal, Op, Sql};
 use crate::spark::cast::decimal::shape;
 use crate::spark::types::Type;
-use crate::spark::zone::Zone;
 
 /// Covers the rounding of the bounds themselves.
 const MARGIN: f64 = 1.0 + 1e-9;
@@ -168,24 +167,28 @@ impl Translator<'_> {
             (Type::Boolean | Type::Short | Type::Int | Type::Long, Type::String) => {
                 self.computed(a.value().cast("text"), to)
             }
-            (Type::Timestamp | Type::TimestampNtz, Type::Date) => {
-                self.computed(self.wall_clock(a)?.cast("date"), to)
-            }
+            _ if from.is_datetime() && to.is_datetime() => self.datetime_cast(a, to),
             _ => None,
         }
     }
 
-    /// A timestamp's reading in the session's zone, if that has no rules: PostgreSQL's copy of a
-    /// region's rules may differ from the engine's.
-    pub fn wall_clock(&self, time: &Operand) -> Option<Sql> {
-        let Form::Timestamp { .. } = time.form else { return None };
-        let seconds = match self.source.scope.settings().zone {
-            _ if time.ty == Type::TimestampNtz => 0,
-            Zone::Fixed(seconds) => seconds,
-            Zone::Region(chrono_tz::UTC | chrono_tz::Etc::UTC) => 0,
-            Zone::Region(_) => return None,
+    /// `round`, `floor` and `ceil` of an exact number, to so many digits after the point.
+    pub fn to_digits(&self, name: &str, a: &Operand, digits: i128, ty: &Type) -> Option<Operand> {
+        let own = shape(&a.ty)?.1;
+        if digits >= own.into() {
+            return Some(Operand { ty: ty.clone(), ..a.clone() });
+        }
+        let (number, digits) = (a.value().cast("numeric"), i8::try_from(digits).ok()?);
+        let sql = match (name, digits) {
+            ("round", _) => {
+                Sql::Call("round", vec![number, Literal::Integer(digits.into()).into()])
+            }
+            ("floor", 0) => Sql::Call("floor", vec![number]),
+            ("ceil" | "ceiling", 0) => Sql::Call("ceil", vec![number]),
+            _ => return None,
         };
-        let offset = Sql::from(Literal::text(format!("{seconds} seconds"))).cast("interval");
-        time.standard().map(|utc| if seconds == 0 { utc } else { utc.op(Op::Plus, offset) })
+        self.work.set(self.work.get() + 1);
+        let bound = a.bound.min(limit(&a.ty)) + 10_f64.powi(-i32::from(digits));
+        self.fitted(sql, scale(ty), bound, ty)
     }
 }

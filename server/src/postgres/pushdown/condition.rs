@@ -1,7 +1,8 @@
 //! The filters of a scan. They never fail, for a scan's rows stream to the client.
 //!
 //! NOT is moved down to the comparisons, so a condition only has to be TRUE for the right rows, and
-//! a part that has no SQL form can be left out of an AND.
+//! a part that has no SQL form can be left out of an AND. A test that is exact only for some
+//! values, such as strings in ASCII, keeps the rows that hold any others.
 
 use std::sync::Arc;
 
@@ -9,9 +10,9 @@ use datafusion::common::Column as PlanColumn;
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
 
 use super::expression::{Risk, Translator};
-use super::operand::Operand;
+use super::operand::{Constant, Operand};
 use crate::postgres::scan::{Filterable, Opened, Scan};
-use crate::postgres::sql::{Alias, Ident, Sql};
+use crate::postgres::sql::{Alias, Ident, Literal, Sql};
 
 pub struct Condition {
     pub sql: Sql,
@@ -75,11 +76,45 @@ fn rows_where(expr: &Expr, truth: bool, translator: &Translator) -> Option<Condi
                 _ => None,
             }
         }
-        _ => {
-            let test = translator.operand(expr);
-            let sql = test.filter(|_| translator.risk.get() == Risk::None).map(|test| test.sql);
-            translator.risk.take();
-            sql.map(|sql| Condition { sql: if truth { sql } else { sql.negated() }, exact: true })
-        }
+        _ => test(expr, truth, translator),
     }
+}
+
+/// The same for an expression that is no AND, OR or NOT.
+fn test(expr: &Expr, truth: bool, translator: &Translator) -> Option<Condition> {
+    let among = among(expr, truth);
+    let among = among.as_ref();
+    if let Some(sql) = among.and_then(|(subject, all)| translator.json_among(subject, all)) {
+        return Some(Condition { sql, exact: false });
+    }
+    translator.doubted.replace(Some(Vec::new()));
+    let test = translator.operand(expr);
+    let (risk, doubted) = (translator.risk.take(), translator.doubted.take().unwrap_or_default());
+    let sql = test.filter(|_| risk == Risk::None)?.sql;
+    let sql = if truth { sql } else { sql.negated() };
+    let exact = doubted.is_empty();
+    let kept = doubted.into_iter().map(|rows| (rows, Literal::Bool(true).into()));
+    let sql = if exact { sql } else { Sql::Case(kept.collect(), Box::new(sql)) };
+    let sql = match among.and_then(|(subject, all)| translator.case_among(subject, all)) {
+        // In a CASE, the planner does not take the second test to be as selective as the first.
+        Some(indexed) => indexed.and(Sql::choice(sql, Literal::Bool(true), Literal::Bool(false))),
+        None => sql,
+    };
+    Some(Condition { sql, exact })
+}
+
+/// A value and some constants, if `expr` has this truth value only where the value is among them.
+fn among(expr: &Expr, truth: bool) -> Option<(&Expr, Vec<Constant<'_>>)> {
+    let (subject, list) = match expr {
+        Expr::InList(test) if test.negated != truth => (&*test.expr, &test.list[..]),
+        Expr::BinaryExpr(BinaryExpr { left, op, right }) => match (op, truth) {
+            (Operator::Eq | Operator::IsNotDistinctFrom, true) | (Operator::NotEq, false) => {
+                (&**left, std::slice::from_ref(&**right))
+            }
+            _ => return None,
+        },
+        _ => return None,
+    };
+    let constants = list.iter().map(Constant::of).collect::<Option<Vec<_>>>()?;
+    (!constants.is_empty()).then_some((subject, constants))
 }

@@ -8,6 +8,7 @@ use datafusion::common::Column as PlanColumn;
 use datafusion::logical_expr::expr::InList;
 use datafusion::logical_expr::{BinaryExpr, Case, Expr, Operator, ScalarUDFImpl};
 
+use super::json;
 use super::operand::{Constant, Operand, keeps_digits};
 use super::part::{Builder, Leaf};
 use crate::postgres::scan::Opened;
@@ -44,6 +45,9 @@ pub struct Translator<'a> {
     pub work: Cell<usize>,
     /// What the subqueries read.
     pub leaves: RefCell<Vec<Leaf>>,
+    /// Tests for the rows whose values the SQL may get wrong, each of which may take it that those
+    /// before it failed. It is `None` unless the engine looks at such rows again.
+    pub doubted: RefCell<Option<Vec<Sql>>>,
     /// The innermost expression that had no SQL form.
     obstacle: RefCell<Option<String>>,
 }
@@ -54,12 +58,22 @@ impl<'a> Translator<'a> {
         column: &'a dyn Fn(&PlanColumn) -> Option<Operand>,
         builder: Option<&'a Builder>,
     ) -> Self {
-        let (depth, risk, work, leaves, obstacle) = Default::default();
-        Self { source, column, builder, depth, risk, work, leaves, obstacle }
+        let (depth, risk, work, leaves, doubted, obstacle) = Default::default();
+        Self { source, column, builder, depth, risk, work, leaves, doubted, obstacle }
     }
 
     pub fn risks(&self, risk: Risk) {
         self.risk.set(self.risk.get().max(risk));
+    }
+
+    /// Leaves the rows that pass a test to the engine, where that can be done.
+    pub fn doubts(&self, test: Sql) -> Option<()> {
+        let mut doubted = self.doubted.borrow_mut();
+        let doubted = doubted.as_mut()?;
+        if !doubted.contains(&test) {
+            doubted.push(test);
+        }
+        Some(())
     }
 
     pub fn obstacle(&self) -> String {
@@ -129,7 +143,8 @@ impl<'a> Translator<'a> {
         if operand.ty == ty || keeps_digits(&operand.ty, &ty) {
             return Some(Operand { ty, ..operand });
         }
-        (ty == Type::Double).then(|| self.cast(&operand, &ty)).flatten()
+        // The other such cast is of a rank, which DataFusion counts in 64 bits.
+        matches!(ty, Type::Double | Type::Int).then(|| self.cast(&operand, &ty)).flatten()
     }
 
     fn case(&self, case: &Case) -> Option<Operand> {
@@ -167,6 +182,8 @@ impl<'a> Translator<'a> {
                 let mut key = self.any(key)?;
                 key.pending.take().map(|_| key)
             }
+            (json::MEMBER, [document, path]) => self.json_member(document, path),
+            ("get_json_object" | "field", _) => self.json_value(expr, None),
             (name, _) => self.function(name, args, kernel.result_type()),
         }
     }
@@ -194,8 +211,8 @@ impl<'a> Translator<'a> {
     }
 
     fn in_list(&self, InList { expr, list, negated }: &InList) -> Option<Sql> {
-        let subject = self.operand(expr)?;
         let items = list.iter().map(Constant::of).collect::<Option<Vec<_>>>()?;
+        let subject = self.case_changed(expr, &items).or_else(|| self.operand(expr))?;
         let known: Vec<_> = items.iter().filter(|item| **item != Constant::Null).collect();
         let unknown = Sql::from(Literal::Null).cast("bool");
         if known.is_empty() {
@@ -213,12 +230,17 @@ impl<'a> Translator<'a> {
     pub fn compared(&self, left: &Expr, op: Operator, right: &Expr) -> Option<Sql> {
         let known = |expr| Constant::of(expr).filter(|constant| *constant != Constant::Null);
         match (known(left), known(right)) {
-            (None, Some(constant)) => self.operand(left)?.compare(comparison(op)?, &constant),
-            (Some(constant), None) => {
-                self.operand(right)?.compare(comparison(op.swap()?)?, &constant)
-            }
+            (None, Some(constant)) => self.against(left, comparison(op)?, constant),
+            (Some(constant), None) => self.against(right, comparison(op.swap()?)?, constant),
             _ => self.operand(left)?.versus(comparison(op)?, &self.operand(right)?),
         }
+    }
+
+    fn against(&self, expr: &Expr, op: Op, constant: Constant) -> Option<Sql> {
+        let is_equality = matches!(op, Op::Eq | Op::NotEq | Op::Distinct | Op::NotDistinct);
+        let changed = is_equality.then(|| self.case_changed(expr, &[constant])).flatten();
+        self.as_range(expr, op, &constant)
+            .or_else(|| changed.or_else(|| self.operand(expr))?.compare(op, &constant))
     }
 }
 
@@ -228,7 +250,7 @@ pub fn spark_type(ty: &DataType) -> Option<Type> {
         DataType::Boolean => Type::Boolean,
         DataType::Int16 => Type::Short,
         DataType::Int32 => Type::Int,
-        DataType::Int64 => Type::Long,
+        DataType::Int64 | DataType::UInt64 => Type::Long,
         DataType::Float32 => Type::Float,
         DataType::Float64 => Type::Double,
         &DataType::Decimal128(precision, scale) | &DataType::Decimal256(precision, scale) => {

@@ -8,11 +8,6 @@ use super::operand::{Constant, Operand, limit};
 use crate::postgres::sql::{Literal, Op, Sql};
 use crate::spark::types::{MAX_PRECISION, Type};
 
-/// Before this version a date's fields come by way of `timestamp`, which has fewer years.
-const FIRST_WITH_EXTRACT: u32 = 14;
-/// No string in PostgreSQL is longer.
-const LONGEST_STRING: i128 = 1 << 30;
-
 impl Translator<'_> {
     pub fn function(&self, name: &str, args: &[Expr], ty: &Type) -> Option<Operand> {
         if let ([subject, pattern], "like" | "startswith" | "endswith" | "contains") = (args, name)
@@ -20,12 +15,25 @@ impl Translator<'_> {
             let Constant::Text(text) = Constant::of(pattern)? else { return None };
             return self.computed(self.operand(subject)?.like(&like_pattern(name, text)?)?, ty);
         }
+        match (name, args) {
+            ("cast" | "try_cast", [text]) if let Some(value) = self.json_value(text, Some(ty)) => {
+                return Some(value);
+            }
+            ("datetime +", [value, Expr::Literal(by, _)]) if !by.data_type().is_integer() => {
+                return self.shifted(Op::Plus, value, by, ty);
+            }
+            ("datetime -", [value, Expr::Literal(by, _)]) if !by.data_type().is_integer() => {
+                return self.shifted(Op::Minus, value, by, ty);
+            }
+            _ => {}
+        }
         let operands = args.iter().map(|arg| self.operand(arg)).collect::<Option<Vec<_>>>()?;
         let standard = || operands.iter().map(Operand::standard).collect::<Option<Vec<_>>>();
         let utf8 = self.source.relation.server.utf8;
         let sql = match (name, &operands[..]) {
             ("cast" | "try_cast", [a]) => return self.cast(a, ty),
             ("negative" | "abs", [a]) if a.ty.is_numeric() => return self.signed(name, a),
+            ("one_zero", [a]) => return a.group_key(),
             ("finish_sum", [sum]) => return self.finished_sum(sum, ty),
             ("finish_avg", [sum, count]) => return self.finished_average(sum, count, ty),
             // Of the aggregates that it finishes, only sums and averages are pushed.
@@ -35,11 +43,15 @@ impl Translator<'_> {
             ("greatest" | "least", _) if !ty.is_floating() && (utf8 || *ty != Type::String) => {
                 Sql::Keyword(if name == "least" { "LEAST" } else { "GREATEST" }, standard()?)
             }
-            (_, [first, ..]) if first.ty == Type::String && utf8 => {
-                on_strings(name, standard()?, args).filter(|_| *ty != Type::Binary)?
+            _ if operands.iter().any(|it| it.ty.is_datetime()) => {
+                return self.on_datetimes(name, &operands, args, ty);
             }
-            (_, [a]) if a.ty.is_datetime() && *ty == Type::Int => {
-                return Some(Operand { bound: 1e7, ..self.computed(self.field(name, a)?, ty)? });
+            (_, [first, ..]) if first.ty == Type::String && utf8 => {
+                self.on_strings(name, standard()?, args).filter(|_| *ty != Type::Binary)?
+            }
+            ("round" | "floor" | "ceil" | "ceiling", [a, _]) => {
+                let Constant::Exact(digits, 0) = Constant::of(args.get(1)?)? else { return None };
+                return self.to_digits(name, a, digits, ty);
             }
             (_, [a, b]) if ty.is_numeric() && a.ty.is_numeric() && b.ty.is_numeric() => {
                 return self.arithmetic(name, a, b, ty);
@@ -66,49 +78,6 @@ impl Translator<'_> {
         let mean = self.fitted(quotient(sum.value(), count.value(), scale), u8::MAX, bound, ty)?;
         Some(Operand { bound: limit(ty), ..mean })
     }
-
-    fn field(&self, name: &str, of: &Operand) -> Option<Sql> {
-        let (field, moment) = match (name, &of.ty) {
-            _ if self.source.relation.server.major_version < FIRST_WITH_EXTRACT => return None,
-            ("year" | "quarter" | "month" | "day", Type::Date) => (name, of.value()),
-            ("dayofyear", Type::Date) => ("doy", of.value()),
-            ("weekofyear", Type::Date) => ("week", of.value()),
-            ("dayofweek", Type::Date) => ("dow", of.value()),
-            ("hour" | "minute", _) => (name, self.wall_clock(of)?),
-            _ => return None,
-        };
-        let number =
-            Sql::Call("extract", vec![Literal::text(field).into(), moment.clone()]).cast("int4");
-        Some(match field {
-            // PostgreSQL has no year 0.
-            "year" => {
-                number.op(Op::Plus, moment.op(Op::Lt, Literal::text("0001-01-01")).cast("int4"))
-            }
-            "dow" => number.op(Op::Plus, Literal::Integer(1)),
-            _ => number,
-        })
-    }
-}
-
-fn on_strings(name: &str, mut values: Vec<Sql>, args: &[Expr]) -> Option<Sql> {
-    let number = |at: usize| match Constant::of(args.get(at)?)? {
-        Constant::Exact(number, 0) => Some(number),
-        _ => None,
-    };
-    Some(match (name, values.len()) {
-        ("length", 1) => Sql::Call("length", values),
-        ("concat", _) => values.into_iter().reduce(|all, next| all.op(Op::Concat, next))?,
-        ("substring", 2 | 3) => {
-            let start = number(1).filter(|start| (0..LONGEST_STRING).contains(start))?.max(1);
-            let length = if values.len() == 3 { number(2)? } else { LONGEST_STRING };
-            values.truncate(1);
-            values.push(Literal::Integer(start).into());
-            values
-                .extend((length < LONGEST_STRING).then(|| Literal::Integer(length.max(0)).into()));
-            Sql::Call("substr", values)
-        }
-        _ => return None,
-    })
 }
 
 fn like_pattern(function: &str, text: &str) -> Option<String> {

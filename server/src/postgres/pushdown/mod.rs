@@ -9,16 +9,22 @@ mod arithmetic;
 mod comparison;
 mod condition;
 mod cost;
+mod datetime;
 mod expression;
 mod function;
 mod join;
+mod json;
 mod model;
 mod operand;
 mod order;
 mod part;
+mod partial;
+mod range;
 mod reuse;
 mod statement;
+mod strings;
 mod table;
+mod window;
 
 use std::sync::Arc;
 
@@ -53,7 +59,10 @@ pub fn push_down(plan: LogicalPlan, state: &SessionState, model: &Model) -> Resu
         reads |= matches!(node, LogicalPlan::TableScan(scan) if Table::of(scan).is_some());
         Ok(if reads { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
     })?;
-    if reads { rewrite(plan, None, state, &Reuse::default(), model) } else { Ok(plan) }
+    if !reads {
+        return Ok(plan);
+    }
+    rewrite(json::fetch_members(plan)?, None, state, &Reuse::default(), model)
 }
 
 /// `kept` says why the steps above that could have been pushed were not.
@@ -79,6 +88,16 @@ fn rewrite(
             Err(why) => reason = Some(Arc::new(Unpushed { step, why, above: unpushed })),
         }
     }
+    for regrouping in partial::regroupings(&plan) {
+        let is_small = |it: &Statement| it.rows.is_some_and(|rows| rows <= regrouping.most_groups);
+        if let Some(first) =
+            statement(&regrouping.first, state, reuse, model)?.ok().filter(is_small)
+        {
+            let first =
+                Statement { unpushed: reason, ..first }.into_plan(regrouping.first.schema())?;
+            return Ok(regrouping.finish(first)?);
+        }
+    }
     let below = |kept| move |plan| Ok(Transformed::yes(rewrite(plan, kept, state, reuse, model)?));
     let plan = each_key_once(plan, model)?.map_children(below(reason.as_ref().or(kept)))?.data;
     Ok(plan.map_subqueries(below(None))?.data)
@@ -100,7 +119,7 @@ fn worthwhile(plan: &LogicalPlan) -> Option<&'static str> {
         }
         LogicalPlan::Projection(projection) => {
             let narrows = width(&projection.schema) < width(projection.input.schema());
-            narrows.then_some("the projection")
+            (narrows || projection.expr.iter().any(json::is_member)).then_some("the projection")
         }
         _ => None,
     }

@@ -37,6 +37,7 @@ impl<'a> Constant<'a> {
             S::Int16(Some(v)) => Self::Exact((*v).into(), 0),
             S::Int32(Some(v)) => Self::Exact((*v).into(), 0),
             S::Int64(Some(v)) => Self::Exact((*v).into(), 0),
+            S::UInt64(Some(v)) => Self::Exact((*v).into(), 0),
             S::Decimal128(Some(v), _, scale) => Self::Exact(*v, u8::try_from(*scale).ok()?),
             S::Float32(Some(v)) => Self::Float4(*v),
             S::Float64(Some(v)) => Self::Float8(*v),
@@ -230,7 +231,7 @@ impl Operand {
 
     /// PostgreSQL moves a condition on a view's key beneath its GROUP BY, DISTINCT, window or set
     /// operation. One on the key's text would there keep only a part of a group.
-    fn above_grouping(&self, text: Sql) -> Sql {
+    pub fn above_grouping(&self, text: Sql) -> Sql {
         if self.column.loosely_grouped { Sql::Subselect(Box::new(text)) } else { text }
     }
 

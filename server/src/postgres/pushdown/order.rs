@@ -17,7 +17,7 @@ const NEVER_FAIL: &str = "upper ucase lower lcase initcap trim ltrim rtrim btrim
 /// A value to sort by, and Spark's direction for it.
 type Key<'a> = (Operand, &'a df::SortExpr);
 
-fn sort_key((value, order): &Key) -> SortKey {
+pub fn sort_key((value, order): &Key) -> SortKey {
     let nulls_first = (!value.not_null).then_some(order.nulls_first);
     SortKey { sql: value.sort_key(), descending: !order.asc, nulls_first }
 }

@@ -15,6 +15,7 @@ use super::table::Table;
 use crate::postgres::options::{Partitioning, ReadOptions};
 use crate::postgres::scan::Opened;
 use crate::postgres::sql::{Alias, Derivation, FromItem, Ident, Literal, Select, Sql};
+use crate::spark::ranking::Ranking;
 
 /// PostgreSQL allows 1,664 entries in a select list, keys of grouping and sorting included.
 pub const MOST_COLUMNS: usize = 1600;
@@ -250,7 +251,10 @@ impl Builder {
     }
 
     fn filter(&self, filter: &df::Filter) -> Pushed<Part> {
-        let part = self.part(&filter.input)?;
+        let part = match Ranking::of(filter) {
+            Some(first) => self.ranked(&first, filter.input.schema())?,
+            None => self.part(&filter.input)?,
+        };
         part.allowed("pushDownPredicate", |options| options.push_filters)?;
         require(part.risk < Risk::Failure || part.grouping != Grouping::None, SKIPS_FAILURES)?;
         let mut part = self.open(part);

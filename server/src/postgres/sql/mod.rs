@@ -35,6 +35,13 @@ pub enum Op {
     Divide,
     Modulo,
     Concat,
+    /// A regular expression.
+    Matches,
+    // The operators of `jsonb`.
+    Member,
+    MemberText,
+    PathText,
+    Contains,
 }
 
 impl Op {
@@ -55,6 +62,11 @@ impl Op {
             Self::Divide => "/",
             Self::Modulo => "%",
             Self::Concat => "||",
+            Self::Matches => "~",
+            Self::Member => "->",
+            Self::MemberText => "->>",
+            Self::PathText => "#>>",
+            Self::Contains => "@>",
         }
     }
 }
@@ -88,6 +100,8 @@ pub enum Sql {
     Distinct(Box<Sql>),
     /// An aggregate over the rows that meet a condition.
     Filtered(Box<Sql>, Box<Sql>),
+    /// A window function, with its partition's keys and its order.
+    Over(Box<Sql>, Vec<Sql>, Vec<SortKey>),
     Exists(Box<Select>),
     /// A query of one column and at most one row.
     Scalar(Box<Select>),
@@ -237,6 +251,10 @@ impl fmt::Display for Sql {
             Self::Array(element) => write!(f, "ARRAY[{element}]"),
             Self::Distinct(inner) => write!(f, "DISTINCT {inner}"),
             Self::Filtered(call, condition) => write!(f, "{call} FILTER (WHERE {condition})"),
+            Self::Over(call, keys, order) => {
+                let (keys, order) = (keys.iter().format(", "), order.iter().format(", "));
+                write!(f, "{call} OVER (PARTITION BY {keys} ORDER BY {order})")
+            }
             Self::Exists(select) => write!(f, "EXISTS ({select})"),
             Self::Scalar(select) => write!(f, "({select})"),
             Self::Subselect(inner) => write!(f, "(SELECT {inner})"),

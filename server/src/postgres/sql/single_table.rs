@@ -117,10 +117,11 @@ impl SingleTable {
 }
 
 impl Select {
-    /// Whether it reads one source, with no grouping, order or limit.
+    /// Whether it reads one source, with no grouping, window, order or limit.
     pub fn reads_row_by_row(&self) -> bool {
         let is_plain = self.group_by.is_empty()
             && self.having.is_empty()
+            && !self.columns.iter().any(|column| matches!(column, Sql::Over(..)))
             && self.order_by.is_empty()
             && !self.is_sliced();
         is_plain

@@ -10,9 +10,9 @@ mod syntax;
 
 pub use convert::Converter;
 pub use infer::Shape;
-pub use path::Path;
+pub use path::{Path, Step};
 pub use print::{Printer, compact};
-pub use syntax::{Document, Kind, Leniency, Node};
+pub use syntax::{Document, Kind, Leniency, MAX_DEPTH, Node};
 
 use super::record::{Malformed, Options, Temporal};
 use super::settings::Settings;

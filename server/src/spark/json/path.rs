@@ -6,7 +6,8 @@ use super::{Kind, Node, compact};
 
 pub struct Path(Vec<Step>);
 
-enum Step {
+#[derive(Clone, PartialEq)]
+pub enum Step {
     Field(String),
     Index(usize),
     Every,
@@ -112,4 +113,49 @@ fn follow(node: Node, steps: &[Step], style: Style, found: &mut Vec<String>) -> 
         found.push(parts.join(","));
     }
     count > 0
+}
+
+impl Path {
+    /// `None` for a name that no path can spell.
+    pub fn of_field(name: &str) -> Option<Self> {
+        let path = Self(vec![Step::Field(name.to_owned())]);
+        Self::parse(&path.to_string()).filter(|parsed| parsed.0 == path.0)
+    }
+
+    pub fn steps(&self) -> &[Step] {
+        &self.0
+    }
+
+    /// The path as far as it leads to one member, and the path from that member on.
+    pub fn split(mut self) -> (Self, Self) {
+        let every = self.0.iter().position(|step| *step == Step::Every);
+        // An index just before `[*]` bears on how the matches are printed.
+        let is_indexed = |at: usize| matches!(self.0[..at], [.., Step::Index(_)]);
+        let cut = every.map_or(self.0.len(), |at| at - usize::from(is_indexed(at)));
+        let rest = self.0.split_off(cut);
+        (self, Self(rest))
+    }
+
+    /// The one value that a path with no `[*]` leads to.
+    pub fn member<'a>(&self, root: Node<'a>) -> Option<Node<'a>> {
+        self.0.iter().try_fold(root, |node, step| match (node.kind(), step) {
+            (Kind::Object, Step::Field(wanted)) => {
+                node.members().find(|(name, _)| name == wanted).map(|(_, member)| member)
+            }
+            (Kind::Array, Step::Index(index)) => node.items().nth(*index),
+            _ => None,
+        })
+    }
+}
+
+impl std::fmt::Display for Path {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("$")?;
+        self.0.iter().try_for_each(|step| match step {
+            Step::Field(name) if name.contains(['.', '[']) => write!(f, "['{name}']"),
+            Step::Field(name) => write!(f, ".{name}"),
+            Step::Index(index) => write!(f, "[{index}]"),
+            Step::Every => f.write_str("[*]"),
+        })
+    }
 }

@@ -7,7 +7,7 @@ use crate::batch::room;
 use crate::spark::text::find_byte;
 
 /// Spark's limit.
-const MAX_DEPTH: usize = 1000;
+pub const MAX_DEPTH: usize = 1000;
 const USUAL_SPANS: usize = 32;
 
 #[derive(Clone, Copy, Debug, Default)]
