@@ -62,6 +62,11 @@ fn may_group(whole: &Aggregate, argument: &Expr) -> bool {
     argument.get_type(whole.input.schema()).is_ok_and(|ty| !ty.is_floating())
 }
 
+/// A column keeps its name, which plans show.
+fn key_name(argument: &Expr, position: usize) -> String {
+    argument.try_as_col().map_or_else(|| format!("#key{position}"), |column| column.name.clone())
+}
+
 impl<'a> Regrouping<'a> {
     /// The first step groups by the outermost parts of the keys that are `chosen`.
     fn new(
@@ -76,7 +81,7 @@ impl<'a> Regrouping<'a> {
                     return Ok(Transformed::no(node));
                 }
                 let known = arguments.iter().position(|known| *known == node);
-                let column = ident(format!("#key{}", known.unwrap_or(arguments.len())));
+                let column = ident(key_name(&node, known.unwrap_or(arguments.len())));
                 arguments.extend(known.is_none().then_some(node));
                 Ok(Transformed::new(column, true, TreeNodeRecursion::Jump))
             });
@@ -109,7 +114,7 @@ impl<'a> Regrouping<'a> {
             merges.push(merge.collect());
         }
         let arguments = arguments.into_iter().enumerate();
-        let arguments = arguments.map(|(at, it)| it.alias(format!("#key{at}"))).collect();
+        let arguments = arguments.map(|(at, it)| it.clone().alias(key_name(&it, at))).collect();
         let first = Aggregate::try_new(Arc::clone(&whole.input), arguments, partials).ok()?;
         Some(Self { whole, first: LogicalPlan::Aggregate(first), keys, merges, most_groups })
     }
