@@ -9,6 +9,8 @@ import psycopg
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
+from harness.postgres import jdbc_options
+
 PUSHDOWN_OFF = {
     f"pushDown{step}": "false" for step in ("Predicate", "Aggregate", "Limit", "Offset", "Join")
 }
@@ -391,3 +393,20 @@ def answer(spark: SparkSession, query: Generator) -> list[tuple[Any, ...]] | str
     columns = [c.cast(storage.get(str(c.type), c.type)).to_pylist() for c in table.columns]
     rows = [tuple(map(comparable, row)) for row in zip(*columns, strict=True)]
     return rows if query.ordered else sorted(rows, key=repr)
+
+
+def written(spark: SparkSession, query: Generator, pg: psycopg.Connection) -> list[Any] | str:
+    """The rows that a write of the query leaves in a new table, or its error as `answer` gives it."""
+    for name, setting in query.settings.items():
+        spark.conf.set(name, setting)
+    pg.execute("DROP TABLE IF EXISTS written")
+    try:
+        frame = spark.sql(query.text)
+        frame.write.save(None, "jdbc", None, None, dbtable="written", **jdbc_options(pg))
+    except PySparkException as error:
+        return f"{error.getCondition()}: {error}"
+    names = [f'"{name}"' for name in frame.columns]
+    is_float = [ty in ("float", "double") for _, ty in frame.dtypes]
+    shown = (n if floats else f"{n}::text" for n, floats in zip(names, is_float, strict=True))
+    rows = pg.execute(f"SELECT {', '.join(shown)} FROM written", prepare=False)
+    return sorted((tuple(map(comparable, row)) for row in rows), key=repr)

@@ -74,7 +74,7 @@ def test_the_page_shows_queries_and_pools(site, session, tmp_path):
     newest, failed, write = table(document, "recent")
     assert (newest[1], newest[3], write[1], write[3]) == ("analyst", "56", "etl", "495")
     assert re.search(r'WHERE total = 7.*FROM "public"."orders"', newest[4], re.S)
-    assert 'COPY "public"."large" FROM STDIN' in write[4]
+    assert 'INSERT INTO "public"."large" SELECT' in write[4]
     assert re.search(r"SELECT totl.*UNRESOLVED_COLUMN", failed[4], re.S)
 
 

@@ -186,6 +186,11 @@ pub fn spilled(bytes: usize) {
     meter.with_query().for_each(|meter| meter.state.lock().reading.spilled_bytes += bytes);
 }
 
+/// For rows that PostgreSQL has written without sending them.
+pub fn wrote(rows: u64) {
+    current().into_iter().for_each(|meter| meter.add_rows(rows as usize, 0));
+}
+
 pub fn event(what: &'static str) {
     current().into_iter().for_each(|meter| meter.state.lock().reading.event = Some(what));
 }

@@ -82,14 +82,20 @@ def test_a_cancel_reaches_the_backend(read, pg):
     assert read(dbtable="t").count() == ROWS
 
 
-def test_a_write_is_whole_or_absent_and_keeps_its_init_statement(read, pg, jdbc, on_every_backend):
+@pytest.mark.parametrize("in_place", [False, True])
+def test_a_write_is_whole_or_absent_and_keeps_its_init_statement(
+    read, pg, jdbc, on_every_backend, in_place
+):
     pg.execute(f"CREATE SCHEMA own; CREATE TABLE own.copy (id int CHECK (id < {ROWS}))")
     options = jdbc | {"dbtable": "copy", "sessionInitStatement": "SET search_path = own"}
-    ids = read(dbtable="t").select("id")
+    # Only a source with the target's own init statement can stay in the database.
+    init = {"sessionInitStatement": options["sessionInitStatement"]} if in_place else {}
+    ids = read(dbtable="public.t", **init).select("id")
+    ids = ids.filter("id > 49000") if in_place else ids
     with pytest.raises(PySparkException, match="violates check constraint"):
         ids.write.format("jdbc").options(**options).mode("append").save()
     ids.filter(f"id < {ROWS}").write.format("jdbc").options(**options).mode("append").save()
-    assert pg.execute("SELECT count(*) FROM own.copy").fetchone() == (ROWS - 1,)
+    assert pg.execute("SELECT count(*) FROM own.copy").fetchone() == (ids.count() - 1,)
     assert on_every_backend("SHOW search_path") == {('"$user", public',)}
 
 

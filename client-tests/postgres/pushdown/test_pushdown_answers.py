@@ -41,6 +41,31 @@ def test_random_queries_answer_the_same_pushed_or_not(pg, jdbc, server, connect)
     assert whole > QUERIES / 5 / 2
 
 
+@pytest.mark.timeout(2 * QUERIES)
+def test_random_queries_write_the_same_in_place_or_not(postgres, pg, jdbc, server, connect):
+    queries.load(pg)
+    pg.execute(f"ALTER DATABASE {pg.info.dbname} SET log_statement = 'mod'")
+    pushed, kept = connect(server), connect(server)
+    queries.register(pushed, jdbc)
+    queries.register(kept, jdbc | queries.PUSHDOWN_OFF)
+    start, seeds = len(postgres.log()), range(0, QUERIES, 3)
+    for seed in seeds:
+        query = queries.Generator(seed)
+        got, want = (queries.written(spark, query, pg) for spark in (pushed, kept))
+        case = f"seed {seed}, {query.settings}: {query.text}"
+        if isinstance(want, str):
+            assert OF_VALUES.search(want.split(":")[0]), f"{case}\n{want}"
+            assert isinstance(got, str) and OF_VALUES.search(got.split(":")[0]), f"{case}\n{got}"
+        else:
+            assert got == want, case
+    log = postgres.log()[start:]
+    assert log.count("statement: INSERT INTO") > len(seeds) / 4
+    # A statement that is refused would go unnoticed, since the round trip takes over.
+    assert not re.findall(
+        "ERROR: .*(?:syntax|does not exist|is of type|cannot cast) (?!for).*", log
+    )
+
+
 @pytest.fixture
 def numbers(pg, read):
     pg.execute("""CREATE TABLE t (id int PRIMARY KEY, i int, z int, f float8, d numeric(38,0));

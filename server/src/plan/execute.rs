@@ -76,8 +76,13 @@ impl Resolver<'_> {
     pub fn run(&self, frame: Frame) -> Result<Rows> {
         let _planning = self.job.profile.as_deref().map(Profile::planning);
         let _snapshot = self.job.scope.keep_snapshot();
-        let plan = self.distributed(operator::gather(self.physical(&self.optimize(&frame)?)?)?)?;
-        let plan = self.metered(plan, &frame)?;
+        self.run_optimized(&frame, &self.optimize(&frame)?)
+    }
+
+    /// The caller keeps the snapshot.
+    pub fn run_optimized(&self, frame: &Frame, optimized: &LogicalPlan) -> Result<Rows> {
+        let plan = self.distributed(operator::gather(self.physical(optimized)?)?)?;
+        let plan = self.metered(plan, frame)?;
         let batches = execute_stream(plan, self.context())?.map_err(Error::from).boxed();
         Ok(Rows { fields: frame.fields(), batches })
     }

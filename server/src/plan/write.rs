@@ -6,10 +6,12 @@ use std::sync::atomic::Ordering;
 use sparkgres_proto as pb;
 use sparkgres_proto::write_operation::SaveType;
 
+use super::Profile;
 use super::frame::Frame;
 use super::relation::postgres_format;
 use super::resolver::{Resolver, required};
 use crate::error::{Class, Error, Result};
+use crate::meter;
 use crate::postgres::Format;
 use crate::postgres::write::{Matching, SaveMode, Write, WriteRequest};
 
@@ -47,15 +49,39 @@ impl Resolver<'_> {
         let table = options.iter().find(|(key, _)| is_table(key)).map(|(_, table)| table.as_str());
         let _step = self.writing("Write to PostgreSQL", table);
         let request = WriteRequest { format, options, mode, matching, fields: frame.fields() };
-        // It keeps the slots that are set aside for the reads.
-        let planning = self.job.scope.keep_snapshot();
-        if let Some(write) = self.wait(Write::prepare(&self.job.scope, request))? {
-            let batches = self.run(frame)?.batches;
-            drop(planning);
-            let rows = self.wait(write.run(batches))?;
-            self.job.rows_written.fetch_add(rows, Ordering::Relaxed);
-        }
+        let rows = self.write_rows(&frame, request)?;
+        self.job.rows_written.fetch_add(rows, Ordering::Relaxed);
         Ok(())
+    }
+
+    /// Returns how many there were.
+    fn write_rows(&self, frame: &Frame, request: WriteRequest) -> Result<u64> {
+        // It keeps the slots that are set aside for the reads.
+        let snapshot = self.job.scope.keep_snapshot();
+        let prepare = || self.wait(Write::prepare(&self.job.scope, request.clone()));
+        let Some(mut write) = prepare()? else { return Ok(0) };
+        let timed = || self.job.profile.as_deref().map(Profile::planning);
+        let plan = {
+            let _planning = timed();
+            self.optimize(frame)?
+        };
+        if let Some(query) = write.in_place(&plan)
+            && self.wait(write.pays_in_place(&query))?
+        {
+            if let Some(rows) = self.wait(write.run_in_place(query))? {
+                meter::wrote(rows);
+                meter::event("PostgreSQL ran the query and wrote its rows itself.");
+                return Ok(rows);
+            }
+            let Some(again) = prepare()? else { return Ok(0) };
+            write = again;
+        }
+        let batches = {
+            let _planning = timed();
+            self.run_optimized(frame, &plan)?.batches
+        };
+        drop(snapshot);
+        self.wait(write.run(batches))
     }
 }
 

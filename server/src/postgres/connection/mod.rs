@@ -173,13 +173,25 @@ impl Connection {
         if self.reconnect_if_dead(unchecked).await? { self.query_once(sql).await } else { outcome }
     }
 
+    /// Runs a statement inside a transaction, and returns how many rows it wrote.
+    pub async fn execute(&mut self, sql: &str) -> Result<u64> {
+        match self.messages(sql).await?.last() {
+            Some(SimpleQueryMessage::CommandComplete(rows)) => Ok(*rows),
+            _ => Err(Error::internal("A statement has no count of rows.")),
+        }
+    }
+
     async fn query_once(&mut self, sql: &str) -> Result<Vec<Row>> {
+        text_rows(&self.messages(sql).await?)
+    }
+
+    async fn messages(&mut self, sql: &str) -> Result<Vec<SimpleQueryMessage>> {
         self.start(&[sql])?;
         let sql = self.keeping_backend(sql);
         let messages = self.driver.run(self.client.simple_query(&sql)).await;
         let messages = self.unless_failed(messages).await?;
         self.busy = false;
-        text_rows(&messages)
+        Ok(messages)
     }
 
     /// The columns of a query, which is not run, and in the same round trip the rows of a `sequel`.

@@ -19,6 +19,7 @@ mod operand;
 mod order;
 mod part;
 mod partial;
+mod query;
 mod range;
 mod reuse;
 mod statement;
@@ -38,8 +39,10 @@ use itertools::Itertools;
 
 use self::expression::Risk;
 pub use self::model::{Estimate, Model, reads_twice};
+pub use self::operand::{Form, Operand};
 use self::order::LOSES_ORDER;
 use self::part::{Builder, Part, Pushed, Style, require};
+pub use self::query::Query;
 use self::reuse::Reuse;
 use self::statement::Statement;
 pub use self::table::{Table, sampled};
@@ -248,6 +251,7 @@ fn statement(
         Arc::new(Fallback { plan: plan.clone(), state: state.clone(), scope, hazard })
     });
     Ok(Ok(Statement {
+        part: part.clone(),
         divisible,
         is_plain: part.is_plain(),
         columns: part.columns,

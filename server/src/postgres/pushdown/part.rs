@@ -4,6 +4,7 @@ use std::cell::Cell;
 use std::sync::Arc;
 
 use datafusion::common::{Column as PlanColumn, DFSchema};
+use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{self as df, LogicalPlan, TableScan};
 use itertools::Itertools;
@@ -11,6 +12,7 @@ use itertools::Itertools;
 use super::condition::condition;
 use super::expression::{Risk, Translator};
 use super::operand::Operand;
+use super::statement::Statement;
 use super::table::Table;
 use crate::postgres::options::{Partitioning, ReadOptions};
 use crate::postgres::scan::Opened;
@@ -170,6 +172,10 @@ impl Builder {
     }
 
     fn scan(&self, scan: &TableScan) -> Pushed<Part> {
+        let provider = source_as_provider(&scan.source).ok();
+        if let Some(statement) = provider.as_ref().and_then(|it| it.downcast_ref::<Statement>()) {
+            return Ok(self.settled(statement));
+        }
         let table = Table::of(scan).ok_or("it reads what is not in PostgreSQL")?;
         let (source, alias) = (&table.source, self.alias());
         let overlaps = matches!(source.options.partitioning, Partitioning::Predicates(_));

@@ -17,12 +17,15 @@ use itertools::Itertools;
 
 use super::condition::filterable;
 use super::operand::Operand;
+use super::part::Part;
 use crate::error::Result;
 use crate::postgres::catalog::Column;
 use crate::postgres::scan::{AttemptExec, Fallback, Opened, Scan, ScanExec, Split, Unpushed};
 use crate::postgres::sql::Select;
 
 pub struct Statement {
+    /// For a write to build on.
+    pub part: Part,
     pub source: Arc<Opened>,
     pub select: Select,
     pub columns: Vec<Operand>,

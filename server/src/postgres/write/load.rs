@@ -79,25 +79,43 @@ impl<'a> Load<'a> {
             };
         }
         let mut staging = Staging::create(connection, &mut self).await?;
-        let insert = |staging: &Staging| match &self.upsert {
-            Some(upsert) => upsert.statement(&self, staging),
-            None => format!("INSERT INTO {table} ({names}) SELECT * FROM {staging} AS incoming"),
-        };
         // Whatever is wrong with the statement is reported before the rows are sent. Compiling it
         // would cost more than it saves, since its time goes to indexes and the heap.
-        let explain = format!("SET LOCAL jit = off; EXPLAIN {}", insert(&staging));
+        let explain = format!("SET LOCAL jit = off; EXPLAIN {}", self.insert(&staging));
         let explained = connection.query(&explain).await;
         explained.map_err(Upsert::explain_missing_index)?;
         let rows = staging.fill(connection, &self.encoder, batches).await.map_err(|error| {
             error.map_message(|message| message.replace(staging::TABLE, &table.name))
         })?;
         timeout::allow(connection, rows);
+        self.insert_staged(connection, staging).await.map(|()| rows)
+    }
+
+    /// Loads the rows of a query, whose columns can be assigned to the table's.
+    pub async fn run_query(mut self, connection: &mut Connection, query: &str) -> Result<u64> {
+        if self.upsert.is_none() {
+            let (table, names) = (self.table, self.names().join(", "));
+            return connection.execute(&format!("INSERT INTO {table} ({names}) {query}")).await;
+        }
+        let staging = Staging::create(connection, &mut self).await?;
+        let rows = connection.execute(&format!("INSERT INTO {staging} {query}")).await?;
+        self.insert_staged(connection, staging).await.map(|()| rows)
+    }
+
+    fn insert(&self, staging: &Staging) -> String {
+        let (table, names) = (self.table, self.names().join(", "));
+        match &self.upsert {
+            Some(upsert) => upsert.statement(self, staging),
+            None => format!("INSERT INTO {table} ({names}) SELECT * FROM {staging} AS incoming"),
+        }
+    }
+
+    async fn insert_staged(&self, connection: &mut Connection, staging: Staging) -> Result<()> {
         if let Some(upsert) = &self.upsert {
             upsert.check_keys(connection, &staging).await?;
         }
-        connection.query(&insert(&staging)).await?;
-        staging.discard(connection).await?;
-        Ok(rows)
+        connection.query(&self.insert(&staging)).await?;
+        staging.discard(connection).await
     }
 
     /// The columns that are written, in SQL.

@@ -4,15 +4,19 @@
 //! looks up the `table`, chooses an `action`, and `begin`s by locking. It `create`s, `clear`s or
 //! `replace`s the table, pairs its `columns` with the DataFrame's, `load`s the rows and `commit`s.
 //! The query's own reads always end before the write asks for a lock that they would block.
+//! A query of the same database may instead be run `in_place`.
 
 mod action;
 mod begin;
 mod clear;
 mod columns;
 mod commit;
+mod conversion;
 mod create;
+mod in_place;
 mod load;
 mod options;
+mod reload;
 mod replace;
 mod spare;
 mod staging;
@@ -36,7 +40,7 @@ use self::options::WriteOptions;
 use self::table::Table;
 use super::connection::Connection;
 use super::scope::Writer;
-use super::spool::{self, Batches};
+use super::spool::{Batches, Spool};
 use super::{Format, Scope};
 use crate::error::Result;
 use crate::spark::types::Field;
@@ -50,6 +54,7 @@ pub enum SaveMode {
 }
 
 /// What the user gave to `df.write`.
+#[derive(Clone)]
 pub struct WriteRequest {
     pub format: Format,
     pub options: BTreeMap<String, String>,
@@ -75,6 +80,28 @@ struct Task {
     fields: Vec<Field>,
 }
 
+/// The rows of a write's query.
+enum Input {
+    Running(Batches),
+    Finished(Spool),
+}
+
+impl Input {
+    async fn finish(self) -> Result<Spool> {
+        match self {
+            Self::Running(batches) => Spool::fill(batches).await,
+            Self::Finished(spool) => Ok(spool),
+        }
+    }
+
+    fn batches(self) -> Result<Batches> {
+        match self {
+            Self::Running(batches) => Ok(batches),
+            Self::Finished(spool) => spool.batches(),
+        }
+    }
+}
+
 impl Write {
     /// Raises the errors that need no rows. `None` if there is nothing to do.
     pub async fn prepare(scope: &Arc<Scope>, request: WriteRequest) -> Result<Option<Self>> {
@@ -97,18 +124,17 @@ impl Write {
     /// Returns how many rows the query gave.
     pub async fn run(self, batches: Batches) -> Result<u64> {
         let Self { task, writer, mut planned } = self;
-        let mut is_reading = writer.is_some();
-        let (mut writer, mut batches) = match writer {
+        let (mut writer, mut input) = match writer {
             Some(writer) => {
                 // Reads take their locks first, or they could queue behind DDL that waits for us.
                 let mut batches = batches.peekable();
                 Pin::new(&mut batches).peek().await;
-                (writer, ending_reads(batches, Arc::clone(&task.scope)))
+                (writer, Input::Running(ending_reads(batches, Arc::clone(&task.scope))))
             }
             None => {
-                let batches = spool::spool(batches).await?;
+                let spool = Spool::fill(batches).await?;
                 task.scope.finish_reading().await;
-                (task.connect().await?, batches)
+                (task.connect().await?, Input::Finished(spool))
             }
         };
         let mut attempts = Attempts::default();
@@ -118,13 +144,13 @@ impl Write {
                 Err(error) => attempts.recover(&mut writer, error).await?,
             }
             planned = begin::plan(&task, &mut writer).await?;
-            if planned.excludes_others() && std::mem::take(&mut is_reading) {
-                batches = spool::spool(batches).await?;
+            if planned.excludes_others() {
+                input = Input::Finished(input.finish().await?);
             }
         };
         task.scope.report.note_statement(&format!("COPY {} FROM STDIN", task.options.table));
         timeout::lift(&mut writer).await?;
-        let rows = task.apply(&mut writer, action, batches).await?;
+        let rows = task.apply(&mut writer, action, input).await?;
         commit::commit(&task.scope, writer).await?;
         Ok(rows)
     }
@@ -141,23 +167,26 @@ impl Task {
         &self,
         connection: &mut Connection,
         action: Action,
-        batches: Batches,
+        input: Input,
     ) -> Result<u64> {
         match &action {
             Action::Skip => Ok(0),
-            Action::Create => self.fill_new(connection, &self.options.table, batches).await,
-            Action::Recreate(old) => self.fill_new(connection, &old.to_string(), batches).await,
-            Action::Swap(old) => replace::swap(self, connection, old, batches).await,
+            Action::Create => {
+                self.fill_new(connection, &self.options.table, input.batches()?).await
+            }
+            Action::Recreate(old) => {
+                self.fill_new(connection, &old.to_string(), input.batches()?).await
+            }
+            Action::Swap(old) => replace::swap(self, connection, old, input.batches()?).await,
             Action::Append(table) => {
-                Load::plan(self, table)?.run(self, connection, false, batches).await
+                Load::plan(self, table)?.run(self, connection, false, input.batches()?).await
             }
             Action::Delete(table) => {
                 clear::delete(connection, table).await?;
-                Load::plan(self, table)?.run(self, connection, false, batches).await
+                Load::plan(self, table)?.run(self, connection, false, input.batches()?).await
             }
             Action::Truncate(table) => {
-                clear::truncate(connection, table, self.options.cascade).await?;
-                Load::plan(self, table)?.run(self, connection, true, batches).await
+                reload::reload(self, connection, table, &input.finish().await?).await
             }
         }
     }

@@ -38,6 +38,8 @@ pub struct WriteOptions {
     pub query_timeout: Option<Duration>,
     /// The key of an upsert. An empty one stands for the primary key.
     pub upsert: Option<Vec<String>>,
+    /// Whether PostgreSQL may run the query and write its rows itself.
+    pub pushes_down: bool,
 }
 
 impl WriteOptions {
@@ -59,6 +61,9 @@ impl WriteOptions {
             max_chunk_rows: options.at_least("batchsize", 1)?.unwrap_or(usize::MAX),
             query_timeout: options.seconds("queryTimeout", 0)?,
             upsert: upsert(&options, request.mode)?,
+            pushes_down: !options
+                .get("pushDownPredicate")
+                .is_some_and(|given| given.eq_ignore_ascii_case("false")),
         })
     }
 }

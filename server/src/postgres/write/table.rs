@@ -45,6 +45,8 @@ pub struct Column {
     described_oid: u32,
     /// `None` for a domain, which is described with its base type's.
     modifier: Option<i32>,
+    /// Whether a cast from `text` calls another function than the type's own parser.
+    has_own_cast: bool,
     is_enum: bool,
     element_oid: Option<u32>,
     delimiter: u8,
@@ -155,6 +157,18 @@ impl Column {
         };
         let element = self.element_oid.map(|oid| Element { oid, delimiter: self.delimiter });
         Layout { scalar, element }
+    }
+
+    /// Whether it is no array, and has this type beneath its domains.
+    pub fn is_of_type(&self, oid: Option<u32>) -> bool {
+        self.element_oid.is_none() && oid == Some(self.base_oid)
+    }
+
+    /// Whether a string that is cast to [`Self::unconstrained_type`] and then assigned ends as it
+    /// would under COPY. `'1'` is a day to `interval day`, and a second to `interval`.
+    pub fn parses_as_cast(&self) -> bool {
+        let is_interval = self.layout().scalar == Scalar::Interval;
+        !self.has_own_cast && (!is_interval || self.type_name == self.unconstrained_type())
     }
 
     /// The type without its domains and its length, to which an explicit cast would cut a value.

@@ -20,6 +20,9 @@ SELECT pg_catalog.json_build_object(
       'described_oid', COALESCE(
         (SELECT typarray FROM pg_catalog.pg_type WHERE oid = base.element), base.oid)::int8,
       'modifier', (SELECT a.atttypmod FROM pg_catalog.pg_type WHERE oid = a.atttypid AND typtype <> 'd'),
+      'has_own_cast', EXISTS (
+        SELECT FROM pg_catalog.pg_cast
+        WHERE castsource = 'pg_catalog.text'::regtype AND casttarget = base.oid AND castmethod = 'f'),
       'is_enum', t.typtype = 'e',
       'element_oid', NULLIF(base.element, 0)::int8,
       'delimiter', t.typdelim::int)
