@@ -9,33 +9,19 @@ use std::sync::Arc;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, DFSchema};
 use datafusion::functions_aggregate::count::count;
-use datafusion::logical_expr::utils::{conjunction, disjunction, split_conjunction};
+use datafusion::logical_expr::utils::{conjunction, split_conjunction};
 use datafusion::logical_expr::{
     self as df, Expr, ExprFunctionExt, JoinType, LogicalPlan, TableScan, TableScanBuilder, ident,
-    lit, when,
+    lit,
 };
 use itertools::Itertools;
 
+use super::merged::{Member, Merged};
 use crate::budget;
 use crate::error::Result;
 use crate::plan::frame::{contains, has_subquery};
 use crate::plan::optimizer::{never_fails, project};
 use crate::postgres::{Model, Table};
-
-pub struct Merged {
-    pub plan: LogicalPlan,
-    pub members: Vec<Member>,
-    /// Whether every row belongs to some member.
-    is_tight: bool,
-}
-
-/// One of the parts, in terms of the merged plan's columns.
-#[derive(Clone)]
-pub struct Member {
-    pub columns: Vec<Expr>,
-    /// They choose its rows, and never fail.
-    pub filters: Vec<Expr>,
-}
 
 pub struct Merger<'a> {
     pub model: &'a Model,
@@ -73,49 +59,6 @@ fn over(expr: &Expr, schema: &DFSchema, columns: &[Expr]) -> Option<Expr> {
 /// What all members have, if they agree.
 fn agreed<T: PartialEq>(each: impl Iterator<Item = Option<T>>) -> Option<T> {
     each.collect::<Option<Vec<_>>>()?.into_iter().all_equal_value().ok()
-}
-
-impl Merged {
-    fn is_alike(&self) -> bool {
-        self.members.iter().all(|member| member.filters.is_empty())
-    }
-
-    /// Takes out the filters that all members have, and gives them.
-    fn take_common(&mut self) -> Vec<Expr> {
-        let is_common = |it: &&Expr| self.members.iter().all(|member| member.filters.contains(it));
-        let common = self.members[0].filters.iter().filter(is_common).cloned().collect_vec();
-        self.members.iter_mut().for_each(|it| it.filters.retain(|own| !common.contains(own)));
-        common
-    }
-
-    /// The condition that some member wants a row, unless one wants them all.
-    fn wanted(&self) -> Option<Expr> {
-        let each = self.members.iter().map(|member| conjunction(member.filters.iter().cloned()));
-        disjunction(each.collect::<Option<Vec<_>>>()?.into_iter().unique())
-    }
-
-    fn filter(self, conditions: impl IntoIterator<Item = Expr>) -> Option<Self> {
-        let Some(condition) = conjunction(conditions) else { return Some(self) };
-        let filter = df::Filter::try_new(condition, Arc::new(self.plan)).ok()?;
-        Some(Self { plan: LogicalPlan::Filter(filter), ..self })
-    }
-
-    /// Drops the rows that no member wants.
-    fn tight(mut self) -> Option<Self> {
-        let mut conditions = self.take_common();
-        conditions.extend(self.wanted().filter(|_| !self.is_tight));
-        Self { is_tight: true, ..self }.filter(conditions)
-    }
-
-    /// An expression of one member, kept from the rows of others if it could fail on them.
-    fn guarded(&self, member: usize, expr: Expr, is_common: bool) -> Option<Expr> {
-        match conjunction(self.members[member].filters.iter().cloned()) {
-            Some(own) if !never_fails(&expr) && !(is_common && self.is_tight) => {
-                when(own, expr).end().ok()
-            }
-            _ => Some(expr),
-        }
-    }
 }
 
 impl Merger<'_> {
@@ -208,9 +151,9 @@ impl Merger<'_> {
         let (first, table) = (&scans[0], Table::of(&scans[0]));
         let source = |scan: &TableScan| match Table::of(scan) {
             Some(table) => self.model.source_number(&table).map(Ok),
-            None => Some(Err(scan.table_name.clone())),
+            None => Some(Err(Arc::as_ptr(&scan.source).addr())),
         };
-        drop(agreed(scans.iter().map(source))?);
+        agreed(scans.iter().map(source)).map(drop)?;
         scans.iter().all(|scan| scan.fetch.is_none()).then_some(())?;
         let builder = || TableScanBuilder::new(first.table_name.clone(), Arc::clone(&first.source));
         let stored = builder().build().ok()?.projected_schema;

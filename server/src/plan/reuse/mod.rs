@@ -6,6 +6,7 @@
 //! stays apart may reach its rows through an index.
 
 mod merge;
+mod merged;
 mod rows;
 
 use std::cell::Cell;
@@ -22,7 +23,8 @@ use datafusion::optimizer::Optimizer;
 use datafusion::optimizer::optimize_projections::OptimizeProjections;
 use itertools::Itertools;
 
-use self::merge::{Merged, Merger, beneath_row_steps};
+use self::merge::{Merger, beneath_row_steps};
+use self::merged::Merged;
 pub use self::rows::ReuseExec;
 use self::rows::Reused;
 use super::optimizer::{by_cost, project};

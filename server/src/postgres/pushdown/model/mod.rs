@@ -5,7 +5,9 @@
 //! integers, so the [`estimate`] of those steps is ours.
 
 mod estimate;
+mod join;
 mod statistics;
+mod values;
 
 use std::cell::{OnceCell, RefCell};
 use std::collections::HashMap;

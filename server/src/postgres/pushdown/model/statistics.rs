@@ -8,7 +8,8 @@ use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::logical_expr::{Expr, LogicalPlan, Operator, TableScan};
 use itertools::Itertools;
 
-use super::estimate::{Estimate, Values};
+use super::estimate::Estimate;
+use super::values::Values;
 use crate::error::Result;
 use crate::postgres::catalog::{Index, Plan, explain_all};
 use crate::postgres::pushdown::Table;
