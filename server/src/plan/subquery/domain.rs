@@ -52,7 +52,7 @@ pub fn outer_columns(plan: &LogicalPlan) -> impl Iterator<Item = PlanColumn> {
 
 fn tests_a_subquery(filter: &df::Filter) -> bool {
     matches!(*filter.input, LogicalPlan::Join(_))
-        && filter.predicate.column_refs().iter().any(|column| column.name.starts_with("subquery#"))
+        && filter.predicate.column_refs().iter().any(|column| column.name.starts_with("#subquery-"))
 }
 
 /// The lowest plan that has these columns' values. Without the joins and tests of earlier
