@@ -127,6 +127,11 @@ def test_aggregates_are_shown_as_written_however_they_run(spark, local):
     )
 
 
+def test_a_distinct_aggregate_beneath_a_limit_is_shown_as_written(spark, local):
+    plan = shown(spark.sql("SELECT count(DISTINCT k) AS n, sum(k) FROM r LIMIT 5"), "simple")
+    assert "Aggregate: count(DISTINCT k) AS n, sum(k)" in plan
+
+
 def test_joins_unions_and_subqueries(spark, local):
     check(
         spark.sql("""SELECT id FROM l WHERE id < (SELECT max(k) FROM r)

@@ -49,7 +49,8 @@ pub struct Output {
 /// Whether Spark made the name from an expression, as `sum(x)` or `(a + 1)`.
 fn is_generated(name: &str) -> bool {
     let function = name.split_once('(').map(|(function, _)| function);
-    name.starts_with("CASE ")
+    name.is_empty()
+        || name.starts_with("CASE ")
         || name.contains(" LIKE ")
         || function.is_some_and(|it| it.chars().all(|c| c.is_ascii_alphanumeric() || c == '_'))
 }

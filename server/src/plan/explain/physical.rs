@@ -205,7 +205,7 @@ impl Describer<'_> {
             };
             let value = speller.term(&expr);
             if value.text() != term.text() {
-                match input.step.kind {
+                match beneath_limit(&mut input.step).kind {
                     Kind::Aggregate => is_rewritten = true,
                     _ => items.push(format!("{value} AS {term}")),
                 }
@@ -215,7 +215,7 @@ impl Describer<'_> {
         }
         // DISTINCT aggregates are rewritten, and get their ids back only here.
         if is_rewritten {
-            input.step.items = calls;
+            beneath_limit(&mut input.step).items = calls;
         }
         ((!items.is_empty()).then(|| Step::new(Kind::Project, "Project").with(items)), columns)
     }
@@ -251,6 +251,10 @@ impl Describer<'_> {
         }
         (Some(step), columns)
     }
+}
+
+fn beneath_limit(step: &mut Step) -> &mut Step {
+    if step.kind == Kind::Limit && !step.inputs.is_empty() { &mut step.inputs[0] } else { step }
 }
 
 pub fn chosen(columns: Vec<Term>, positions: Option<&[usize]>) -> Vec<Term> {
