@@ -153,6 +153,12 @@ def test_reused_rows_go_to_disk_under_a_small_limit(start_server, connect, pg, j
     assert sorted(row[0] for row in frame.collect()) == [7, 18_003_000]
 
 
+@pytest.mark.parametrize("key", ["grade", "coalesce(grade, 0)", "units"])
+def test_a_join_above_a_left_join_keeps_its_padded_rows_if_they_match(star, spark, pg, key):
+    joins = f"sales LEFT JOIN shops ON shop = shop_id AND price > 20 JOIN days ON day_id = {key}"
+    assert_as_in_postgres(spark, pg, f"SELECT town, qtr, count(*) FROM {joins} GROUP BY 1, 2")
+
+
 def test_a_large_table_is_grouped_before_it_gets_its_names(star, spark, pg):
     query = """SELECT town, grade, sum(price), count(*), min(units) FROM sales JOIN shops ON shop = shop_id
         GROUP BY town, grade"""

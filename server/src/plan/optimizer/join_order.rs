@@ -14,38 +14,65 @@ use itertools::Itertools;
 
 use super::{never_fails, project};
 use crate::error::Result;
+use crate::plan::frame::has_subquery;
 use crate::postgres::{Estimate, Model};
 
-/// Orders are tried from the largest input, and from this many of the smallest.
-const SMALL_STARTS: usize = 3;
+/// Orders are tried from this many of the largest inputs, and of the smallest.
+const STARTS: usize = 3;
+
+pub fn order_joins(plan: LogicalPlan, model: &Model) -> Result<LogicalPlan> {
+    ordered(plan, None, model)
+}
+
+/// The columns of its input that a step reads, if it passes on no others.
+fn columns_read(step: &LogicalPlan) -> Option<HashSet<String>> {
+    let exprs = match step {
+        LogicalPlan::Projection(own) if matches!(*own.input, LogicalPlan::Join(_)) => {
+            own.expr.clone()
+        }
+        LogicalPlan::Aggregate(own) if matches!(*own.input, LogicalPlan::Join(_)) => {
+            step.expressions()
+        }
+        _ => return None,
+    };
+    let names = exprs.iter().flat_map(Expr::column_refs).map(|column| column.name.clone());
+    (!exprs.iter().any(has_subquery)).then(|| names.collect())
+}
 
 #[recursive::recursive]
-pub fn order_joins(plan: LogicalPlan, model: &Model) -> Result<LogicalPlan> {
-    let below = |plan| Ok(Transformed::yes(order_joins(plan, model)?));
+fn ordered(
+    plan: LogicalPlan,
+    wanted: Option<HashSet<String>>,
+    model: &Model,
+) -> Result<LogicalPlan> {
     let mut run = Run::default();
     if matches!(&plan, LogicalPlan::Join(join) if is_movable(join)) {
         run.add(&plan);
     }
     if run.inputs.len() < 3 || model.estimate(&plan)?.is_none() {
-        return Ok(plan.map_children(below)?.data.map_subqueries(below)?.data);
+        let mut read = columns_read(&plan);
+        let plan =
+            plan.map_children(|it| Ok(Transformed::yes(ordered(it, read.take(), model)?)))?.data;
+        return Ok(plan.map_subqueries(|it| Ok(Transformed::yes(order_joins(it, model)?)))?.data);
     }
     let inputs = std::mem::take(&mut run.inputs).into_iter().map(|it| order_joins(it, model));
     run.inputs = inputs.try_collect()?;
     let estimates = run.inputs.iter().map(|input| model.if_known(input));
     let Some(estimates) = estimates.collect::<Option<Vec<_>>>() else { return Ok(plan) };
-    run.wanted = plan.schema().fields().iter().map(|field| field.name().clone()).collect();
+    let all = || plan.schema().fields().iter().map(|field| field.name().clone()).collect();
+    run.wanted = wanted.unwrap_or_else(all);
     let by_size = (0..estimates.len())
         .sorted_by(|a, b| estimates[*a].rows.total_cmp(&estimates[*b].rows))
         .collect_vec();
-    let starts = by_size.last().into_iter().chain(by_size.iter().take(SMALL_STARTS));
+    let starts = by_size.iter().rev().take(STARTS).chain(by_size.iter().take(STARTS));
     let orders = starts.unique().map(|start| run.order_from(*start, &estimates));
     let Some((first, steps, _)) = orders.min_by(|a, b| a.2.total_cmp(&b.2)) else {
         return Ok(plan);
     };
     let joined =
         steps.into_iter().try_fold(run.inputs[first].clone(), |it, step| run.join(it, step));
-    let columns = plan.schema().columns().into_iter().map(Expr::Column);
-    Ok(project(columns.collect(), Arc::new(joined?))?)
+    let columns = plan.schema().columns().into_iter().filter(|it| run.wanted.contains(&it.name));
+    Ok(project(columns.map(Expr::Column).collect(), Arc::new(joined?))?)
 }
 
 /// A condition that can fail must meet the same rows as in Spark, so its join stays where it is.
@@ -100,18 +127,28 @@ impl Link<'_> {
 }
 
 impl Run {
+    /// A left join is an inner one if a join above needs a key from its right side.
+    fn takes(&self, join: &df::Join) -> bool {
+        let mut keys =
+            self.equalities.iter().flat_map(|(a, b)| [a, b]).filter_map(Expr::try_as_col);
+        let is_inner =
+            join.join_type == JoinType::Left && keys.any(|it| join.right.schema().has_column(it));
+        is_movable(join)
+            || is_inner && is_movable(&df::Join { join_type: JoinType::Inner, ..join.clone() })
+    }
+
     #[recursive::recursive]
     fn add(&mut self, plan: &LogicalPlan) {
         let picks = |own: &df::Projection| own.expr.iter().all(|it| matches!(it, Expr::Column(_)));
         match plan {
-            LogicalPlan::Join(join) if is_movable(join) => {
-                self.add(&join.left);
-                self.add(&join.right);
+            LogicalPlan::Join(join) if self.takes(join) => {
                 self.equalities.extend(join.on.iter().cloned());
                 self.filters.extend(join.filter.iter().flat_map(split_conjunction).cloned());
+                self.add(&join.left);
+                self.add(&join.right);
             }
             LogicalPlan::Projection(own)
-                if picks(own) && matches!(&*own.input, LogicalPlan::Join(it) if is_movable(it)) =>
+                if picks(own) && matches!(&*own.input, LogicalPlan::Join(it) if self.takes(it)) =>
             {
                 self.add(&own.input);
             }

@@ -75,6 +75,8 @@ pub fn reuse_parts(
     let (mut all, mut tried) = (Plans { plans: vec![plan], tables: Vec::new() }, HashSet::new());
     let mut work = None;
     while let Some((shape, parts)) = all.largest_repeated(&tried) {
+        // A table that is held can no longer be joined in PostgreSQL, so that must clearly pay.
+        let most = if matches!(shape, Shape::Scan(_)) { 0.9 } else { 1.0 };
         tried.insert(shape);
         for (parts, merged) in merger.groups(parts)? {
             let each = parts.iter().filter_map(|part| model.if_known(part)).map(|it| it.work());
@@ -85,7 +87,7 @@ pub fn reuse_parts(
             let changed = all.clone().reusing(&parts, merged, state)?;
             let after = changed.work(model)?;
             work = Some(before);
-            if after + Estimate::NOTICEABLE < before {
+            if after + Estimate::NOTICEABLE < before * most {
                 (all, work) = (changed, Some(after));
             }
         }

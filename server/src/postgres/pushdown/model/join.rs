@@ -81,7 +81,11 @@ impl Estimate {
             }
         }
         for (first, wanted, second, key) in ways {
-            if pushes.0 && first.rows <= MOST_KEYS.min(second.rows) && !second.is_grouped {
+            if pushes.0
+                && first.rows <= MOST_KEYS.min(second.rows)
+                && !second.is_grouped
+                && key.narrows
+            {
                 let share = (shared / key.distinct).min(1.0);
                 let scanned = if key.indexed { (SCATTERED * share).min(1.0) } else { 1.0 };
                 let rest = (second.work() - second.scanning).max(0.0) + large * 0.03;
@@ -102,12 +106,20 @@ impl Estimate {
         }
         let there = if pushes.0 { there + pairs.min(rows / passes) * 0.05 } else { f64::INFINITY };
         let kept = kept + rows * columns.values().map(|it| it.weight).sum::<f64>() / 5.0;
+        // The engine holds the smaller side. If that is too large to list, neither narrows the other.
+        let (held, streamed) = if self.rows <= other.rows { (self, other) } else { (other, self) };
+        let scanning =
+            if held.rows > MOST_KEYS { held.work() } else { held.scanning } + streamed.scanning;
+        if held.rows > MOST_KEYS {
+            let own = columns.iter_mut().filter(|(name, _)| held.columns.contains_key(*name));
+            own.for_each(|(_, values)| values.narrows = false);
+        }
         Self {
             rows,
             columns,
             there,
             kept,
-            scanning: (self.scanning + other.scanning).min(there).min(kept),
+            scanning: scanning.min(there).min(kept),
             pushes,
             is_grouped: self.is_grouped || other.is_grouped,
             misjudged,

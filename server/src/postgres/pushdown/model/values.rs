@@ -14,6 +14,8 @@ pub struct Values {
     pub scan: Option<(usize, f64)>,
     /// Whether an index finds the step's rows by it.
     pub indexed: bool,
+    /// Whether a list of its wanted values would spare most of the step's work.
+    pub narrows: bool,
     /// The work of sending, hashing or summing a value.
     pub weight: f64,
 }
@@ -26,7 +28,15 @@ impl Values {
             _ if ty.is_primitive() => 0.05,
             _ => 0.1,
         };
-        Self { distinct: rows, domain: rows, table_rows: rows, scan: None, indexed: false, weight }
+        Self {
+            distinct: rows,
+            domain: rows,
+            table_rows: rows,
+            scan: None,
+            indexed: false,
+            narrows: true,
+            weight,
+        }
     }
 
     pub fn among(self, rows: f64) -> Self {
@@ -47,6 +57,7 @@ impl Values {
             table_rows,
             scan: None,
             indexed: keys.iter().any(|key| key.indexed),
+            narrows: keys.iter().any(|key| key.narrows),
             weight: keys.iter().map(|key| key.weight).sum(),
         }
     }
