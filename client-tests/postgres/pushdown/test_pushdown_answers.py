@@ -143,3 +143,16 @@ def test_tables_too_wide_for_one_statement_are_joined(pg, read):
     pg.execute(f"CREATE TABLE wide AS SELECT 1 AS id, {columns}")
     row = read(dbtable="wide").join(read(dbtable="wide"), "id").first()
     assert tuple(row) == (1, *range(900), *range(900))
+
+
+def test_a_window_over_one_row_can_be_sorted(pg, spark, jdbc):
+    queries.load(pg)
+    queries.register(spark, jdbc | queries.PUSHDOWN_OFF)
+    frame = spark.sql("""SELECT o1 = false AS x, r, r NOT IN (3000000000, 2, -1, 3000000000) AS y FROM (
+        SELECT *, row_number() OVER (PARTITION BY o0 ORDER BY o1, o2 DESC NULLS FIRST) AS r FROM (
+            SELECT try_sum(a.id) AS o0, max(b.p) AS o1, min(boolean(2024)) AS o2
+            FROM b JOIN a ON isnan(b.g) = a.p HAVING try_sum(DISTINCT a.i) > 1
+            ORDER BY o2, o0, o1 NULLS LAST LIMIT 10))
+        WHERE r = 2 AND (o0 IS NOT NULL OR boolean(r) IN (false, NULL, false, false))
+        ORDER BY x DESC, r NULLS LAST, y DESC NULLS FIRST LIMIT 3""")
+    assert frame.collect() == []

@@ -85,6 +85,8 @@ pub fn limit_properties(plan: LogicalPlan) -> datafusion::error::Result<LogicalP
             apart(node)
         }
         LogicalPlan::Window(_) if stacked_windows(&node) > MAX_WINDOWS => node.map_children(apart),
+        // DataFusion loses track of a single row's constants in a shuffle, and then refuses its own plan.
+        LogicalPlan::Window(own) if own.input.max_rows() == Some(1) => node.map_children(apart),
         _ => Ok(Transformed::no(node)),
     });
     Ok(rewritten?.data)
