@@ -11,6 +11,7 @@ from harness import queries
 from harness.observe import explained, statements
 
 QUERIES = int(os.environ.get("SPARKGRES_TEST_QUERIES", "300"))
+FIRST = int(os.environ.get("SPARKGRES_TEST_FIRST_QUERY", "0"))
 OF_VALUES = re.compile("OVERFLOW|BY_ZERO|OUT_OF_RANGE|CAST_INVALID_INPUT")
 
 
@@ -21,7 +22,7 @@ def test_random_queries_answer_the_same_pushed_or_not(pg, jdbc, server, connect)
     queries.register(pushed, jdbc)
     queries.register(kept, jdbc | queries.PUSHDOWN_OFF)
     whole = 0
-    for seed in range(QUERIES):
+    for seed in range(FIRST, FIRST + QUERIES):
         query = queries.Generator(seed)
         case = f"seed {seed}, {query.settings}: {query.text}"
         got, want = queries.answer(pushed, query), queries.answer(kept, query)
@@ -48,7 +49,7 @@ def test_random_queries_write_the_same_in_place_or_not(postgres, pg, jdbc, serve
     pushed, kept = connect(server), connect(server)
     queries.register(pushed, jdbc)
     queries.register(kept, jdbc | queries.PUSHDOWN_OFF)
-    start, seeds = len(postgres.log()), range(0, QUERIES, 3)
+    start, seeds = len(postgres.log()), range(FIRST, FIRST + QUERIES, 3)
     for seed in seeds:
         query = queries.Generator(seed)
         got, want = (queries.written(spark, query, pg) for spark in (pushed, kept))

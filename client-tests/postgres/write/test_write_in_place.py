@@ -202,6 +202,27 @@ def test_an_upsert_refuses_duplicate_keys_that_change_nothing(pg, read, target):
         target.write(read(dbtable="s").selectExpr("v", "1 AS one"), upsert=True)
 
 
+@pytest.mark.parametrize(
+    ("key", "values", "cause"),
+    [
+        ("numeric(5, 0)", "(1.2), (1.4)", "duplicate keys"),
+        ("varchar(2)", "('ab'), ('ab ')", "duplicate keys"),
+        ("text COLLATE loose", "('ab'), ('AB')", "duplicate keys"),
+        ("int", "(1), (NULL)", "holds NULL"),
+    ],
+)
+def test_an_upsert_judges_keys_as_the_table_stores_them(pg, read, target, key, values, cause):
+    pg.execute(
+        "CREATE COLLATION loose (provider = icu, locale = 'und-u-ks-level2', deterministic = false);"
+        f"CREATE TABLE t (k {key} UNIQUE, one int);"
+        f"CREATE TABLE x AS SELECT k, 1 AS one FROM (VALUES {values}) v (k);"
+        "INSERT INTO t SELECT * FROM x LIMIT 1"
+    )
+    with pytest.raises(PySparkException, match=cause):
+        target.write(read(dbtable="x"), upsert=True, upsertKeyColumns="k")
+    assert target.rows("count(*)") == [(1,)]
+
+
 def test_what_could_differ_makes_the_round_trip(pg, read, target, stays):
     source = read(dbtable="s")
     assert stays(source)

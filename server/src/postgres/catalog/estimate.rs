@@ -74,6 +74,8 @@ pub struct Plan {
     is_parallel: bool,
     #[serde(rename = "Workers Planned")]
     workers: Option<u32>,
+    #[serde(rename = "Strategy")]
+    strategy: Option<String>,
     #[serde(rename = "Parent Relationship")]
     role: Option<String>,
     #[serde(rename = "Plans", default)]
@@ -88,6 +90,11 @@ impl Plan {
             Some(_) => self.undivided_cost(),
             None => self.children.iter().map(Self::repeated_cost).sum(),
         }
+    }
+
+    /// The groups of the lowest step that groups by hashing.
+    pub fn hashed_groups(&self) -> Option<f64> {
+        self.nodes().filter(|it| it.strategy.as_deref() == Some("Hashed")).last().map(|it| it.rows)
     }
 
     fn undivided_cost(&self) -> f64 {

@@ -19,6 +19,10 @@ const BYTE: f64 = 0.0005;
 const ENGINE_ROW: f64 = 0.01;
 /// What an operation on `numeric` values takes beyond the planner's price for any operator.
 const NUMERIC_OPERATION: f64 = 0.03;
+/// The same for each key of a row that is grouped by hashing, once there are `MANY_GROUPS`.
+const HASHED_KEY: f64 = 0.08;
+/// So many groups do not fit in a processor's cache.
+const MANY_GROUPS: f64 = 10_000.0;
 /// The processes that PostgreSQL gives a query by default.
 const WORKERS: f64 = 3.0;
 /// The share of the work that parallel workers repeat which is taken to delay the statement.
@@ -36,7 +40,7 @@ const BY_INDEX: f64 = 0.25;
 /// The classes of SQLSTATE with which PostgreSQL turns down a statement that it cannot plan.
 const REFUSALS: [&str; 4] = ["0A", "22", "42", "54"];
 
-pub fn is_refusal(error: &Error) -> bool {
+pub fn cannot_plan(error: &Error) -> bool {
     error.sql_state().is_some_and(|state| REFUSALS.iter().any(|class| state.starts_with(class)))
 }
 
@@ -71,7 +75,7 @@ pub async fn choose(part: &Part, statements: &[&Select], threads: usize) -> Resu
     let plans = match explain_all(&mut *scope.borrow(options).await?, &selects).await {
         Ok(plans) => plans.unwrap_or_default(),
         Err(error) => {
-            return if is_refusal(&error) {
+            return if cannot_plan(&error) {
                 Ok(Err(error.message().to_owned()))
             } else {
                 Err(error)
@@ -92,7 +96,10 @@ pub async fn choose(part: &Part, statements: &[&Select], threads: usize) -> Resu
         [(only, _)] => only.rows,
         _ => 0.0,
     };
-    let computing = scanned * part.work as f64 * NUMERIC_OPERATION / WORKERS.min(connections);
+    let crowded = plan.hashed_groups().map_or(0.0, |groups| (groups / MANY_GROUPS).min(1.0));
+    let hashing = select.group_by.len() as f64 * crowded * HASHED_KEY;
+    let each = part.work as f64 * NUMERIC_OPERATION + hashing;
+    let computing = scanned * each / WORKERS.min(connections);
     let planned = plan.cost + transfer(plan, select);
     let there = planned + computing;
     let fetching = |(scan, select): &(&Plan, &Select)| {

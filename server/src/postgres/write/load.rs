@@ -93,9 +93,12 @@ impl<'a> Load<'a> {
 
     /// Loads the rows of a query, whose columns can be assigned to the table's.
     pub async fn run_query(mut self, connection: &mut Connection, query: &str) -> Result<u64> {
-        if self.upsert.is_none() {
+        let Some(upsert) = &self.upsert else {
             let (table, names) = (self.table, self.names().join(", "));
             return connection.execute(&format!("INSERT INTO {table} ({names}) {query}")).await;
+        };
+        if let Some(rows) = upsert.run_query(connection, &self, query).await? {
+            return Ok(rows);
         }
         let staging = Staging::create(connection, &mut self).await?;
         let rows = connection.execute(&format!("INSERT INTO {staging} {query}")).await?;

@@ -41,13 +41,58 @@ impl Upsert {
     }
 
     pub fn statement(&self, load: &Load, staging: &Staging) -> String {
-        let (table, names, key) = (load.table, load.names().join(", "), self.key.join(", "));
-        let others = load.names().filter(|name| !self.key.contains(name)).collect_vec();
+        let (others, key) = (self.others(load), self.key.join(", "));
         let passes_over = self.passes_over_unchanged(load, staging, &others);
         let rows = match passes_over {
             true => self.changed_rows(load, staging, &others),
             false => format!("SELECT * FROM {staging} AS incoming ORDER BY {key}"),
         };
+        self.insert(load, &rows, passes_over)
+    }
+
+    /// Upserts the rows of a query with no staging table: the sort that orders the locks also shows
+    /// a key that is repeated. `None` if nothing was written, and the rows must be staged.
+    pub async fn run_query(
+        &self,
+        connection: &mut Connection,
+        load: &Load<'_>,
+        query: &str,
+    ) -> Result<Option<u64>> {
+        let others = self.others(load);
+        if !load.is_converted() || self.passes_over_unchanged(load, &Staging::Temporary, &others) {
+            return Ok(None);
+        }
+        let keys = self.key.iter().filter_map(|key| {
+            let column = load.columns.get(load.names().position(|name| name == *key)?)?;
+            let collation = column.collation.iter().map(|it| format!(" COLLATE {it}")).join("");
+            Some(format!("CAST({key} AS {}){collation}", column.type_name))
+        });
+        let nulls = self.key.iter().filter(|_| !self.equates_nulls);
+        let nulls = nulls.map(|key| format!(" OR {key} IS NULL")).join("");
+        let (names, order) = (load.names().join(", "), { keys }.join(", "));
+        let rows = format!("SELECT {names} FROM incoming WHERE (SELECT fit FROM verdict)");
+        // The rows of a WITH query are read in the order in which it gave them.
+        let sql = format!(
+            "WITH incoming AS MATERIALIZED (\
+               SELECT *, pg_catalog.rank() OVER keys <> pg_catalog.row_number() OVER keys{nulls} \
+               AS \"sparkgres unfit\" FROM ({query}) AS source ({names}) \
+               WINDOW keys AS (ORDER BY {order})), \
+             verdict AS (SELECT pg_catalog.count(*) AS total, \
+               pg_catalog.bool_or(\"sparkgres unfit\") IS NOT TRUE AS fit FROM incoming), \
+             written AS ({}) SELECT total FROM verdict WHERE fit",
+            self.insert(load, &rows, false)
+        );
+        let total = connection.query(&sql).await?.into_iter().flatten().flatten().next();
+        Ok(total.and_then(|total| total.parse().ok()))
+    }
+
+    fn others(&self, load: &Load) -> Vec<String> {
+        load.names().filter(|name| !self.key.contains(name)).collect()
+    }
+
+    fn insert(&self, load: &Load, rows: &str, passes_over: bool) -> String {
+        let (table, names, key) = (load.table, load.names().join(", "), self.key.join(", "));
+        let others = self.others(load);
         let sql = format!("INSERT INTO {table} AS target ({names}) {rows} ON CONFLICT ({key}) DO");
         if others.is_empty() && (passes_over || !table.may_update) {
             return sql + " NOTHING";

@@ -39,6 +39,8 @@ pub struct Estimate {
     /// The rows of a join of which PostgreSQL expects far fewer. It then joins them further through
     /// indexes, and groups them by sorting.
     pub(super) misjudged: f64,
+    /// Whether such a join was followed by one on several keys, after which it expects one row.
+    pub(super) is_overlooked: bool,
     pub(super) is_join: bool,
 }
 
@@ -62,6 +64,7 @@ impl Estimate {
             pushes,
             is_grouped: false,
             misjudged: 0.0,
+            is_overlooked: false,
             is_join: false,
         }
     }
@@ -148,13 +151,15 @@ impl Estimate {
                 let (there, kept) = (there + rows * 0.1, kept + rows * 0.02);
                 Self { rows: rows.min(*most as f64), there, kept, is_grouped: true, ..self }
             }
-            // Either side may stop early, so this is no reason to keep the step.
+            // Unless its input is grouped, either side may stop early, so the work is no reason to
+            // keep the step.
             LogicalPlan::Limit(own) => {
                 let most = match own.get_fetch_type() {
                     Ok(df::FetchType::Literal(Some(most))) => most as f64,
                     _ => rows,
                 };
-                let there = if there.is_finite() { there.min(kept) } else { there };
+                let may_stop = there.is_finite() && !self.is_grouped;
+                let there = if may_stop { there.min(kept) } else { there };
                 Self { rows: rows.min(most).max(1.0), there, kept, is_grouped: true, ..self }
             }
             _ => Self { there: f64::INFINITY, kept: kept + rows * 0.2, is_grouped: true, ..self },
@@ -196,6 +201,7 @@ impl Estimate {
             kept: kept + self.rows * (own + sorts * 0.05),
             is_grouped: true,
             misjudged: 0.0,
+            is_overlooked: false,
             ..self
         }
     }
@@ -221,6 +227,7 @@ impl Estimate {
             pushes,
             is_grouped: inputs.iter().any(|it| it.is_grouped),
             misjudged: sum(|it| it.misjudged),
+            is_overlooked: false,
             is_join: inputs.iter().any(|it| it.is_join),
         }
     }

@@ -26,6 +26,13 @@ impl Estimate {
         [Values::together(&own, self.rows), Values::together(&others, other.rows)]
     }
 
+    /// The rows that the best index on one of these keys finds for a value; 1 if there is none.
+    fn rows_per_key(&self, keys: &[&Expr]) -> f64 {
+        let keys = keys.iter().map(|key| self.values(key, &DataType::Int64));
+        let found = keys.filter(|key| key.indexed).map(|key| key.table_rows / key.domain);
+        found.reduce(f64::min).unwrap_or(1.0).max(1.0)
+    }
+
     /// The rows of an inner join.
     pub fn matches(&self, other: &Self, on: &[(Expr, Expr)]) -> f64 {
         let [own, others] = self.keys(other, on);
@@ -104,6 +111,14 @@ impl Estimate {
         if self.is_join || other.is_join {
             there += misjudged * PROBE / 2.0;
         }
+        // For one row, it takes any index, however many rows share a key of it.
+        let sides = [
+            (self, other, on.iter().map(|it| &it.1).collect_vec()),
+            (other, self, on.iter().map(|it| &it.0).collect_vec()),
+        ];
+        for (first, second, keys) in sides.into_iter().filter(|side| side.0.is_overlooked) {
+            there += first.misjudged * (second.rows_per_key(&keys) - 1.0) * PROBE / 2.0;
+        }
         let there = if pushes.0 { there + pairs.min(rows / passes) * 0.05 } else { f64::INFINITY };
         let kept = kept + rows * columns.values().map(|it| it.weight).sum::<f64>() / 5.0;
         // The engine holds the smaller side. If that is too large to list, neither narrows the other.
@@ -123,6 +138,9 @@ impl Estimate {
             pushes,
             is_grouped: self.is_grouped || other.is_grouped,
             misjudged,
+            is_overlooked: self.is_overlooked
+                || other.is_overlooked
+                || on.len() > 1 && misjudged > 0.0,
             is_join: true,
         }
     }

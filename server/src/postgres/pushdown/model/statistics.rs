@@ -14,7 +14,7 @@ use crate::error::Result;
 use crate::postgres::catalog::{Index, Plan, explain_all};
 use crate::postgres::pushdown::Table;
 use crate::postgres::pushdown::condition::condition;
-use crate::postgres::pushdown::cost::is_refusal;
+use crate::postgres::pushdown::cost::cannot_plan;
 use crate::postgres::pushdown::operand::Operand;
 use crate::postgres::sql::{Select, Sql};
 
@@ -119,7 +119,7 @@ impl Statistics {
             };
             let runtime = tokio::runtime::Handle::current();
             let plans = match runtime.block_on(source.scope.unless_cancelled(asked)) {
-                Err(error) if is_refusal(&error) => None,
+                Err(error) if cannot_plan(&error) => None,
                 outcome => outcome?,
             };
             let mut plans = plans.unwrap_or_default().into_iter();
