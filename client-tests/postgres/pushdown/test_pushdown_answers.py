@@ -42,6 +42,15 @@ def test_random_queries_answer_the_same_pushed_or_not(pg, jdbc, server, connect)
     assert whole > QUERIES / 5 / 2
 
 
+def test_a_join_ends_though_the_join_above_skips_one_of_its_partitions(pg, read):
+    pg.execute("CREATE TABLE t AS SELECT n FROM generate_series(1, 300000) n; ANALYZE t")
+    a, b, c = (read(dbtable="t", **queries.PUSHDOWN_OFF) for _ in range(3))
+    # One key leaves all partitions of the outer join but one with nothing to match.
+    one = a.filter(F.soundex(F.col("n").cast("string")) == "7").groupBy("n").count()
+    inner = b.groupBy("n").agg(F.max("n").alias("m")).join(c.groupBy("n").agg(F.min("n")), "n")
+    assert [row.m for row in one.join(inner, "n", "left").collect()] == [7]
+
+
 @pytest.mark.timeout(2 * QUERIES)
 def test_random_queries_write_the_same_in_place_or_not(postgres, pg, jdbc, server, connect):
     queries.load(pg)

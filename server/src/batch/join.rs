@@ -6,6 +6,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
+use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
@@ -14,8 +15,10 @@ use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::joins::{HashJoinExec, PartitionMode};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
-use futures::{Stream, StreamExt, TryStreamExt, stream};
+use futures::future::try_join_all;
+use futures::{FutureExt, Stream, StreamExt, TryFutureExt, TryStreamExt, stream};
 use parking_lot::Mutex;
+use tokio::sync::oneshot;
 
 use super::ROWS;
 use super::size::{self, Width};
@@ -29,29 +32,50 @@ pub struct SizedJoin {
     right: Arc<Started>,
     /// `None` if the left side has no rows.
     left: Option<Width>,
+    /// The results of the partitions that are under way.
+    begun: Arc<Mutex<HashMap<usize, Batches>>>,
 }
 
 impl SizedJoin {
-    pub fn new(join: Plan, left: Plan, width: Option<Width>, right: Plan) -> Result<Self> {
+    /// A join tells the scans of its right side which keys it wants, once all its partitions have
+    /// read their left side. Each waits for that, and the step above may never ask for some of
+    /// them. So all are taken that far here.
+    pub async fn new(
+        join: Plan,
+        (left, width): (Plan, Option<Width>),
+        right: Plan,
+        context: Arc<TaskContext>,
+    ) -> Result<Self> {
         let right = Arc::new(Started { plan: right, streams: Mutex::default() });
         let join = replace_children_if_necessary(join, vec![left, right.clone()])?;
-        Ok(Self { join, right, left: width })
+        let own = Self { join, right, left: width, begun: Arc::default() };
+        let hash = own.join.downcast_ref::<HashJoinExec>();
+        let Some(hash) = hash.filter(|_| !own.join.dynamic_expressions_produced().is_empty())
+        else {
+            return Ok(own);
+        };
+        let tasks = (0..own.join.properties().partitioning.partition_count()).map(|part| {
+            let (own, context, mode) = (own.clone(), context.clone(), hash.mode);
+            let task = SpawnedTask::spawn(async move {
+                match mode {
+                    PartitionMode::CollectLeft => own.build(part, context).await,
+                    _ => own.begin(part, context).await,
+                }
+            });
+            task.join_unwind()
+                .map(|end| end.map_err(|e| DataFusionError::ExecutionJoin(e.into()))?)
+        });
+        try_join_all(tasks).await?;
+        Ok(own)
     }
 
     pub async fn execute(&self, part: usize, context: Arc<TaskContext>) -> Result<Batches> {
-        let Some(mut width) = self.left else { return self.join.execute(part, context) };
-        let mut may_look =
-            self.right.plan.schema().fields().iter().any(|it| size::varies(it.data_type()));
-        // The right side must not start before the join has told its scans which keys it wants.
-        if may_look && !self.join.dynamic_expressions_produced().is_empty() {
-            let hash = self.join.downcast_ref::<HashJoinExec>();
-            may_look = hash.is_some_and(|join| join.mode == PartitionMode::CollectLeft);
-            if may_look && let Some(whole) = self.build(part, &context).await? {
-                return Ok(whole);
-            }
+        if let Some(batches) = self.begun.lock().remove(&part) {
+            return Ok(batches);
         }
+        let Some(mut width) = self.left else { return self.join.execute(part, context) };
         let mut right = self.right.plan.execute(part, context.clone())?;
-        if may_look {
+        if self.right.plan.schema().fields().iter().any(|it| size::varies(it.data_type())) {
             let first = right.try_next().await?;
             width = width + first.as_ref().map(Width::of_batch).unwrap_or_default();
             right = match first {
@@ -64,19 +88,44 @@ impl SizedJoin {
         self.join.execute(part, context)
     }
 
-    /// Runs the join up to where it asks for the right side. Its table stays for the next run.
-    /// Gives the result if the join ends without asking.
-    async fn build(&self, part: usize, context: &Arc<TaskContext>) -> Result<Option<Batches>> {
+    /// Runs the join up to where it asks for the right side. Its one table stays for the next run.
+    async fn build(&self, part: usize, context: Arc<TaskContext>) -> Result<()> {
         const ASKED: &str = "The join has asked for its right side.";
         let asked = stream::iter([Err(DataFusionError::Execution(ASKED.into()))]);
         self.right.streams.lock().insert(part, self.right_side(asked));
-        let mut batches = self.join.execute(part, context.clone())?;
-        let whole = match batches.next().await {
-            Some(Err(DataFusionError::Execution(why))) if why == ASKED => return Ok(None),
-            Some(first) => stream::iter([first]).chain(batches).boxed(),
-            None => stream::empty().boxed(),
+        let mut batches = self.join.execute(part, context)?;
+        match batches.next().await {
+            Some(Err(DataFusionError::Execution(why))) if why == ASKED => {}
+            first => self.keep(part, stream::iter(first).chain(batches)),
+        }
+        Ok(())
+    }
+
+    /// The same for a partition with a table of its own, which is paused rather than run again.
+    async fn begin(&self, part: usize, context: Arc<TaskContext>) -> Result<()> {
+        let ((ask, asked), (resume, resumed)) = (oneshot::channel(), oneshot::channel::<()>());
+        let (plan, own_context) = (self.right.plan.clone(), context.clone());
+        let right = async move {
+            let _ = ask.send(());
+            let _ = resumed.await;
+            plan.execute(part, own_context)
         };
-        Ok(Some(Box::pin(RecordBatchStreamAdapter::new(self.join.schema(), whole))))
+        let right = self.right_side(right.try_flatten_stream());
+        let (right, context) = narrowed(right, context, self.left.unwrap_or_default());
+        self.right.streams.lock().insert(part, right);
+        let mut batches = self.join.execute(part, context)?;
+        let first = tokio::select! {
+            first = batches.next() => first,
+            Ok(()) = asked => None,
+        };
+        let go_on = stream::once(async move { drop(resume) }).flat_map(|()| stream::empty());
+        self.keep(part, go_on.chain(stream::iter(first)).chain(batches));
+        Ok(())
+    }
+
+    fn keep(&self, part: usize, batches: impl Stream<Item = Result<RecordBatch>> + Send + 'static) {
+        let batches = RecordBatchStreamAdapter::new(self.join.schema(), batches);
+        self.begun.lock().insert(part, Box::pin(batches));
     }
 
     fn right_side(

@@ -107,7 +107,7 @@ async fn read_left(join: Join, context: Arc<TaskContext>) -> Result<Left> {
     let batches = held.iter().flat_map(|held| &held.batches).map(Stored::load);
     let width = Width::of_batches(batches.collect::<Result<Vec<_>, _>>()?.iter());
     let left = source(&schema, held.into_iter().map(|held| held.stream(&schema)))?;
-    SizedJoin::new(join.plan, left, width, join.right).map(Left::Fits)
+    SizedJoin::new(join.plan, (left, width), join.right, context).await.map(Left::Fits)
 }
 
 impl Partition {
