@@ -42,13 +42,18 @@ def test_random_queries_answer_the_same_pushed_or_not(pg, jdbc, server, connect)
     assert whole > QUERIES / 5 / 2
 
 
-def test_a_join_ends_though_the_join_above_skips_one_of_its_partitions(pg, read):
-    pg.execute("CREATE TABLE t AS SELECT n FROM generate_series(1, 300000) n; ANALYZE t")
-    a, b, c = (read(dbtable="t", **queries.PUSHDOWN_OFF) for _ in range(3))
-    # One key leaves all partitions of the outer join but one with nothing to match.
-    one = a.filter(F.soundex(F.col("n").cast("string")) == "7").groupBy("n").count()
-    inner = b.groupBy("n").agg(F.max("n").alias("m")).join(c.groupBy("n").agg(F.min("n")), "n")
-    assert [row.m for row in one.join(inner, "n", "left").collect()] == [7]
+def test_a_join_ends_though_the_join_above_skips_one_of_its_partitions(pg, jdbc, spark):
+    queries.load(pg)
+    queries.register(spark, jdbc | queries.PUSHDOWN_OFF)
+    # So few keys leave a partition of the outer join with nothing to match.
+    query = """
+        SELECT 1 FROM (
+          SELECT *, row_number() OVER (PARTITION BY one ORDER BY first DESC, k DESC) AS n FROM (
+            SELECT y.k, 1 AS one, min(y.tz) AS first FROM b x FULL JOIN b y ON x.i = minute(y.ts)
+            GROUP BY 1, 2 ORDER BY k NULLS LAST LIMIT 3)) z
+        WHERE n <= {} AND first <> timestamp'9999-12-31 23:59:59.999Z'
+          AND (SELECT count(*) FROM a WHERE a.i = z.k) < 2 ORDER BY k DESC LIMIT 3 OFFSET 2"""
+    assert [spark.sql(query.format(most)).collect() for most in (1, 2)] == [[], []]
 
 
 @pytest.mark.timeout(2 * QUERIES)
