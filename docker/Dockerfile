@@ -1,4 +1,5 @@
 # From the top of the repository: docker build -f docker/Dockerfile -t sparkgres .
+# With --target python, the image can run clients' Python functions.
 # The binary needs a C library at least as new as the build image's.
 ARG BUILD_IMAGE=rust:1.95-slim-bookworm
 ARG RUNTIME_IMAGE=debian:bookworm-slim
@@ -9,11 +10,12 @@ ARG CARGO_TARGET_DIR=/cache/target
 WORKDIR /src
 COPY Cargo.toml Cargo.lock ./
 COPY proto proto
+COPY python python
 COPY server server
 RUN --mount=type=cache,target=/cache \
     cargo install --locked --path server --profile "${PROFILE}" --root /out
 
-FROM ${RUNTIME_IMAGE}
+FROM ${RUNTIME_IMAGE} AS plain
 LABEL org.opencontainers.image.title="sparkgres" \
       org.opencontainers.image.description="A Spark Connect server for PostgreSQL" \
       org.opencontainers.image.licenses="Apache-2.0"
@@ -34,3 +36,21 @@ EXPOSE 15002
 HEALTHCHECK --interval=10s --timeout=5s --start-period=10s CMD ["sparkgres", "health"]
 ENTRYPOINT ["sparkgres"]
 CMD ["serve"]
+
+FROM plain AS python
+# Clients need the same minor version of Python. For another than Debian's, set RUNTIME_IMAGE to an
+# image that has it, such as python:3.13-slim-bookworm.
+ARG PYTHON_PACKAGES="pyspark-client==4.2.1 pandas<3 psycopg[binary]"
+USER 0:0
+# hadolint ignore=DL3008,DL3013,SC2086
+RUN if ! command -v python3; then \
+        apt-get update && apt-get install --yes --no-install-recommends python3-venv; \
+    fi \
+    && rm -rf /var/lib/apt/lists/* \
+    && python3 -m venv /opt/python \
+    && set -f \
+    && /opt/python/bin/pip install --no-cache-dir ${PYTHON_PACKAGES}
+USER 10001:10001
+ENV PATH=/opt/python/bin:${PATH}
+
+FROM plain

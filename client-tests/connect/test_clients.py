@@ -11,7 +11,7 @@ from harness.postgres import DEFAULT_MAJOR, installation
 from harness.server import binary
 
 GROUPS = ["read", "write", "types", "sql"]
-CORE = " or ".join(["test_core", *(f"[{group}:" for group in GROUPS)])
+CORE = " or ".join(["test_core", "in_core_clients", *(f"[{group}:" for group in GROUPS)])
 # Cases that use a method or an argument that the client does not have.
 GAPS = {"3.5": " and not [sql:18]"}
 
@@ -27,7 +27,7 @@ def python(version):
 @pytest.mark.parametrize("version", environments.CLIENTS)
 def test_the_core_passes(version, python):
     chosen = f"({CORE}){GAPS.get(version, '')}"
-    files = ["connect/test_core.py", "spark/test_conformance.py"]
+    files = ["connect/test_core.py", "spark/test_conformance.py", "python/test_submit.py"]
     # Shorter than this test's own limit, so that a hang is reported with the stack that hung.
     flags = ["-q", "-p", "no:cacheprovider", "--timeout=60", "--exitfirst"]
     run = subprocess.run(

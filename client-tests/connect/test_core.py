@@ -5,7 +5,13 @@ from decimal import Decimal
 
 import pandas as pd
 import pytest
-from pyspark.errors import AnalysisException, ArithmeticException, ParseException, PySparkException
+from pyspark.errors import (
+    AnalysisException,
+    ArithmeticException,
+    ParseException,
+    PySparkException,
+    PythonException,
+)
 from pyspark.sql import Observation, Row, SparkSession
 from pyspark.sql import functions as F
 
@@ -151,3 +157,16 @@ def test_the_way_to_count_partitions_without_an_rdd(read, orders):
         dbtable="orders", partitionColumn="id", lowerBound=0, upperBound=1000, numPartitions=4
     )
     assert split.select(F.spark_partition_id()).distinct().count() == 4
+
+
+def test_python_functions(spark):
+    frame = spark.range(3)
+    by_row = F.udf(lambda n: {"n": n, "text": [str(n)]}, "n long, text array<string>")
+    by_series = F.pandas_udf(lambda values: values * 2, "long")
+    assert frame.select(by_row("id"), by_series("id")).collect()[2] == ((2, ["2"]), 4)
+    counts = frame.groupBy(F.col("id") % 2).applyInPandas(
+        lambda rows: rows.count().to_frame(), "n long"
+    )
+    assert sorted(counts.collect()) == [(1,), (2,)]
+    with pytest.raises(PythonException, match="ZeroDivisionError"):
+        frame.select(F.udf(lambda n: 1 / n)("id")).collect()

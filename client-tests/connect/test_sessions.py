@@ -111,11 +111,11 @@ def test_large_local_data_is_uploaded_as_artifacts(spark):
     assert sorted(df.toPandas().n) == list(range(100_000))
 
 
-def test_code_artifacts_are_refused_by_name(spark, tmp_path):
-    script = tmp_path / "job.py"
+def test_artifacts_for_a_jvm_are_refused_by_name(spark, tmp_path):
+    script = tmp_path / "job.jar"
     script.write_text("x = 1")
-    with pytest.raises((UnsupportedOperationException, grpc.RpcError), match="pyfiles/job.py"):
-        spark.addArtifact(str(script), pyfile=True)
+    with pytest.raises((UnsupportedOperationException, grpc.RpcError), match="jars/job.jar"):
+        spark.addArtifact(str(script))
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 from typing import TypeVar
@@ -48,7 +49,8 @@ class Server:
         self._command = [str(program or binary()), self.command, *flags]
         settings = ("SPARKGRES_", "AWS_")
         inherited = {k: v for k, v in os.environ.items() if not k.startswith(settings)}
-        self._env = {**inherited, "SPARKGRES_LISTEN": "127.0.0.1:0", **(env or {})}
+        own = {"SPARKGRES_LISTEN": "127.0.0.1:0", "SPARKGRES_PYTHON": sys.executable}
+        self._env = {**inherited, **own, **(env or {})}
 
     def __enter__(self: Running) -> Running:
         self._log = tempfile.NamedTemporaryFile("ab", prefix="sparkgres-", suffix=".log")

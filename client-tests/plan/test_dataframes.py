@@ -57,8 +57,7 @@ def test_a_chain_that_uses_its_column_twice_a_step_can_be_filtered(spark):
 @pytest.mark.parametrize(
     ("action", "feature"),
     [
-        (lambda s: s.range(1).select(F.udf(lambda n: n, useArrow=False)("id")).collect(), "UDF"),
-        (lambda s: s.range(1).mapInPandas(lambda rows: rows, "id long").collect(), "UDF"),
+        (lambda s: s.udf.registerJavaFunction("f", "org.example.F"), "Scala or Java"),
         (lambda s: s.readStream.format("rate").load().schema, "streaming"),
         (lambda s: s.range(1).checkpoint(), "checkpoints"),
     ],

@@ -7,6 +7,7 @@ import os
 import select
 import signal
 import subprocess
+import sys
 import tempfile
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -29,6 +30,7 @@ class Server:
     """Runs `sparkgres serve FLAGS` on a free port, until `stop()` or the end of this process.
 
     `databases` gives the URL of each named database, and `env` adds to the server's environment.
+    With `show_log`, its log and what Python functions print go to this process's standard error.
     """
 
     url: str
@@ -39,10 +41,12 @@ class Server:
         *flags: str,
         databases: Mapping[str, str] | None = None,
         env: Mapping[str, str] | None = None,
+        show_log: bool = False,
     ) -> None:
         self._owner = os.getpid()
         self._sessions: list[tuple[Any, Callable[[], None]]] = []
-        variables = {**os.environ, "SPARKGRES_LISTEN": "127.0.0.1:0", **(env or {})}
+        variables = {"SPARKGRES_PYTHON": sys.executable, **os.environ}
+        variables |= {"SPARKGRES_LISTEN": "127.0.0.1:0", **(env or {})}
         if databases:
             # Not as flags, since any user of the machine can read a command line.
             pairs = (f"{name}={url.replace(' ', '%20')}" for name, url in databases.items())
@@ -53,7 +57,7 @@ class Server:
             env=variables,
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
-            stderr=self._log,
+            stderr=None if show_log else self._log,
             # Interrupting a notebook's cell signals the kernel's whole process group.
             start_new_session=True,
         )

@@ -8,7 +8,8 @@ use regex::Regex;
 
 /// Each module may use those before it.
 const TOP_LEVEL: &str = "serialization error meter threads listener budget batch memory spark sql \
-                         functions postgres access files cluster plan monitor connect flight cli";
+                         functions python postgres access files cluster plan monitor connect \
+                         flight cli";
 const POSTGRES: &str = "gauge spool sql codec wall_clock options connection pool scope catalog \
                         scan pushdown write listing";
 

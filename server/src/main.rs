@@ -18,6 +18,7 @@ mod meter;
 mod monitor;
 mod plan;
 mod postgres;
+mod python;
 mod serialization;
 mod spark;
 mod sql;
@@ -25,10 +26,8 @@ mod threads;
 
 use std::process::ExitCode;
 
-use clap::Parser;
-
 fn main() -> ExitCode {
-    match cli::Command::parse().run() {
+    match cli::Command::given().run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {error}");

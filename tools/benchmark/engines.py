@@ -62,8 +62,9 @@ def release_binary() -> Path:
     return REPOSITORY / os.environ.get("CARGO_TARGET_DIR", "target") / "release/sparkgres"
 
 
-def sparkgres_command(_: argparse.Namespace) -> list[str]:
-    return [str(release_binary()), "serve", "--listen", "127.0.0.1:{port}"]
+def sparkgres_command(options: argparse.Namespace) -> list[str]:
+    python = f"--python={options.peers_venv / 'bin/python'}"
+    return [str(release_binary()), "serve", "--listen", "127.0.0.1:{port}", python]
 
 
 def sail_command(options: argparse.Namespace) -> list[str]:

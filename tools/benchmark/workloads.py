@@ -4,7 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from pyspark.sql import DataFrame, functions
+from pyspark.sql import Column, DataFrame, functions
+from pyspark.util import PythonEvalType
 
 # How the rows travel: into Python objects, into an Arrow table from PostgreSQL or from the server's
 # cache, to a slow reader, to PostgreSQL from a file or from itself, or to a Parquet file.
@@ -97,6 +98,19 @@ ENGINE_BOUND = Workload(
     engines=("sparkgres",),
 )
 
+
+def in_python(title: str, function: Callable[[], Callable[..., Column]]) -> Workload:
+    """Counts the orders by what a function makes of two columns. Only a session can define one."""
+    return Workload(
+        title,
+        sql="SELECT DISTINCT left(o_orderpriority, 1), length(o_comment) % 2 FROM orders",
+        frame=lambda table: (
+            table("orders").groupBy(function()("o_orderpriority", "o_comment")).count()
+        ),
+        engines=("sparkgres", "spark", "sail"),
+    )
+
+
 WORKLOADS = {
     "scan": Workload("`lineitem` to Arrow", "arrow", table="lineitem"),
     "write": Workload("`orders` from Parquet into a table", "write", table="orders"),
@@ -149,6 +163,18 @@ WORKLOADS = {
     "far-copy": FAR_COPY,
     "far-copy-off": replace(
         FAR_COPY, title="the same with pushdown off", engines=("sparkgres",), pushes_down=False
+    ),
+    "udf": in_python(
+        "a Python function of each order",
+        lambda: functions.udf(lambda rank, text: int(rank[0]) * 2 + len(text) % 2, "long"),
+    ),
+    "pandas-udf": in_python(
+        "the same as a pandas function",
+        lambda: functions.pandas_udf(
+            lambda rank, text: rank.str[0].astype(int) * 2 + text.str.len() % 2,
+            "long",
+            PythonEvalType.SQL_SCALAR_PANDAS_UDF,
+        ),
     ),
     "no-workers": ENGINE_BOUND,
     "two-workers": replace(ENGINE_BOUND, title="the same on two workers", workers=2),

@@ -1,5 +1,6 @@
 //! The flags of `sparkgres serve`.
 
+use std::ffi::OsString;
 use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::PathBuf;
 
@@ -52,6 +53,18 @@ pub struct Flags {
     /// A folder in which clients may read and write files, on disk or as s3://BUCKET/PREFIX
     #[arg(long, env = "SPARKGRES_ALLOW_FOLDER", value_name = "FOLDER", value_delimiter = ',')]
     pub allow_folder: Vec<PathBuf>,
+
+    /// Run clients' Python functions even if the server is restricted or listens beyond loopback
+    #[arg(long, env = "SPARKGRES_ALLOW_PYTHON", value_parser = BoolishValueParser::new())]
+    pub allow_python: bool,
+
+    /// The Python that runs them; it needs PySpark, and the clients' version of Python
+    #[arg(long, env = "SPARKGRES_PYTHON", value_name = "PATH", default_value = "python3")]
+    pub python: OsString,
+
+    /// The server is one job's own, whose functions share its folder and its variables
+    #[arg(long, hide = true)]
+    pub private: bool,
 
     /// With no AWS keys, ask the cloud for the credentials of this machine's or pod's role
     #[arg(long, env = "SPARKGRES_AWS_INSTANCE_ROLE", value_parser = BoolishValueParser::new())]

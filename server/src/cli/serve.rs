@@ -17,6 +17,7 @@ use crate::memory::{self, Memory};
 use crate::monitor::{self, Activity, Monitor};
 use crate::plan::Engine;
 use crate::postgres::Databases;
+use crate::python::Python;
 
 pub fn seconds(count: u32) -> Duration {
     Duration::from_secs(count.into())
@@ -45,7 +46,9 @@ pub async fn run(flags: Flags) -> Outcome {
         );
     }
     let databases = Databases::new(flags.max_connections);
-    let engine = Engine::new(databases, memory, access, workers(&flags)?, http.is_some())?;
+    let runs_python = flags.allow_python || access.allowed.is_none();
+    let python = Python::new(flags.python.clone(), runs_python, flags.private);
+    let engine = Engine::new(databases, memory, access, python, workers(&flags)?, http.is_some())?;
     let activity = Arc::new(Activity::new(flags.max_queries.get() as usize));
     let limits = SessionLimits {
         count: flags.max_sessions.get() as usize,

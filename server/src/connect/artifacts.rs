@@ -1,5 +1,5 @@
 //! AddArtifacts and ArtifactStatus. The client uploads a large `createDataFrame` input as
-//! `cache/` artifacts; every other kind of artifact is code for a JVM or a Python worker.
+//! `cache/` artifacts; the others that are taken are files for Python functions.
 
 use sparkgres_proto as pb;
 use sparkgres_proto::add_artifacts_request::{ArtifactChunk, Payload};
@@ -8,6 +8,7 @@ use sparkgres_proto::artifact_statuses_response::ArtifactStatus;
 
 use super::session::Session;
 use crate::error::{Error, Result};
+use crate::python::Artifacts;
 
 const CACHE: &str = "cache/";
 const MAX_ARTIFACT_BYTES: usize = 2 << 30;
@@ -32,7 +33,7 @@ pub struct Upload<'a> {
 }
 
 struct Artifact {
-    hash: String,
+    name: String,
     size: usize,
     data: Vec<u8>,
 }
@@ -68,12 +69,15 @@ impl<'a> Upload<'a> {
 
     fn begin(&mut self, name: &str, size: usize) -> Result<()> {
         self.check_finished()?;
-        let unsupported = || Error::unsupported(format_args!("the artifact {name}"));
-        let hash = name.strip_prefix(CACHE).ok_or_else(unsupported)?;
-        if size > MAX_ARTIFACT_BYTES {
-            return Err(refusal(hash, "is larger than 2 GiB"));
+        if Artifacts::takes(name) {
+            self.session.state.python.python.check_allowed()?;
+        } else if !name.starts_with(CACHE) {
+            return Err(Error::unsupported(format_args!("the artifact {name}")));
         }
-        self.unfinished = Some(Artifact { hash: hash.into(), size, data: Vec::new() });
+        if size > MAX_ARTIFACT_BYTES {
+            return Err(refusal(name, "is larger than 2 GiB"));
+        }
+        self.unfinished = Some(Artifact { name: name.into(), size, data: Vec::new() });
         Ok(())
     }
 
@@ -84,27 +88,30 @@ impl<'a> Upload<'a> {
         crc.update(&chunk.data);
         // PySpark ignores `is_crc_successful`, so only an error reaches the user.
         if i64::from(crc.sum()) != chunk.crc {
-            return Err(refusal(&artifact.hash, "fails its checksum"));
+            return Err(refusal(&artifact.name, "fails its checksum"));
         }
         artifact.data.extend_from_slice(&chunk.data);
         if artifact.data.len() > artifact.size {
-            return Err(refusal(&artifact.hash, "is longer than announced"));
+            return Err(refusal(&artifact.name, "is longer than announced"));
         } else if artifact.data.len() < artifact.size {
             self.unfinished = Some(artifact);
         } else {
-            let name = format!("{CACHE}{}", artifact.hash);
+            let (Artifact { name, data, .. }, state) = (artifact, &self.session.state);
+            match name.strip_prefix(CACHE) {
+                Some(hash) => state.uploads.add(hash.to_owned(), data)?,
+                None => tokio::task::block_in_place(|| state.python.artifacts.add(&name, &data))?,
+            }
             self.stored.push(ArtifactSummary { name, is_crc_successful: true });
-            self.session.state.uploads.add(artifact.hash, artifact.data)?;
         }
         Ok(())
     }
 
     fn check_finished(&self) -> Result<()> {
         let unfinished = self.unfinished.as_ref();
-        unfinished.map_or(Ok(()), |artifact| Err(refusal(&artifact.hash, "is incomplete")))
+        unfinished.map_or(Ok(()), |artifact| Err(refusal(&artifact.name, "is incomplete")))
     }
 }
 
-fn refusal(hash: &str, fault: &str) -> Error {
-    Error::invalid(format!("The artifact {CACHE}{hash} {fault}."))
+fn refusal(name: &str, fault: &str) -> Error {
+    Error::invalid(format!("The artifact {name} {fault}."))
 }

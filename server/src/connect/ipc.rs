@@ -3,19 +3,17 @@
 //! Spark's Arrow form differs from the engine's only in names, nullability, time zone and
 //! metadata. IPC keeps all of those in the schema, so the columns themselves go out untouched.
 
-use std::collections::HashMap;
-use std::sync::Arc;
-
 use arrow::array::RecordBatch;
 use arrow::buffer::Buffer;
-use arrow::datatypes::{self as at, DataType, SchemaRef, TimeUnit};
+use arrow::datatypes::{self as at, SchemaRef};
 use arrow::ipc::writer::StreamEncoder;
 use bytes::Bytes;
 use itertools::Itertools;
 
 use super::grpc::total_len;
 use crate::error::{Error, Result};
-use crate::spark::types::{Field, Type, arrow_schema};
+use crate::spark::export;
+use crate::spark::types::{Field, arrow_schema};
 use crate::spark::zone::Zone;
 
 const MAX_BATCH_BYTES: usize = 8 << 20;
@@ -33,8 +31,7 @@ pub struct Encoded {
 
 impl Encoder {
     pub fn new(fields: &[Field], zone: Zone) -> Self {
-        let zone = zone.to_string().into();
-        let spark = fields.iter().map(|field| named_field(&field.name, field, &zone));
+        let spark = fields.iter().map(|field| export::field(field, zone));
         Self { engine: arrow_schema(fields), spark: at::Schema::new(spark.collect_vec()) }
     }
 
@@ -109,40 +106,4 @@ pub fn chunks(parts: Vec<Bytes>, size: usize) -> Vec<Vec<Bytes>> {
     }
     chunks.push(chunk);
     chunks
-}
-
-fn named_field(name: &str, field: &Field, zone: &Arc<str>) -> at::Field {
-    let metadata = field.metadata.iter().map(|json| ("SPARK::metadata::json".into(), json.clone()));
-    spark_field(name, &field.ty, field.nullable, zone)
-        .with_metadata(metadata.collect::<HashMap<_, _>>())
-}
-
-fn spark_field(name: &str, ty: &Type, nullable: bool, zone: &Arc<str>) -> at::Field {
-    let data_type = match ty {
-        Type::Timestamp => DataType::Timestamp(TimeUnit::Microsecond, Some(zone.clone())),
-        Type::Array(element, nullable) => {
-            DataType::List(Arc::new(spark_field("element", element, *nullable, zone)))
-        }
-        Type::Map(key, value, nullable) => {
-            let key = spark_field("key", key, false, zone).with_nullable(false);
-            let pair = vec![key, spark_field("value", value, *nullable, zone)];
-            DataType::Map(Arc::new(at::Field::new_struct("entries", pair, false)), false)
-        }
-        Type::Struct(fields) => {
-            let named = distinct_names(fields).zip(fields.iter());
-            DataType::Struct(named.map(|(name, field)| named_field(&name, field, zone)).collect())
-        }
-        other => other.arrow(),
-    };
-    at::Field::new(name, data_type, nullable || *ty == Type::Null)
-}
-
-/// Python reads a struct as a dictionary, so Spark numbers repeated names: `a_0`, `a_1`.
-fn distinct_names(fields: &[Field]) -> impl Iterator<Item = String> {
-    let totals = fields.iter().counts_by(|field| &field.name);
-    let mut seen = HashMap::new();
-    fields.iter().map(move |Field { name, .. }| match totals.get(name) {
-        Some(1) => name.clone(),
-        _ => format!("{name}_{}", seen.entry(name).and_modify(|n| *n += 1).or_insert(0)),
-    })
 }

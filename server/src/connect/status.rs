@@ -162,6 +162,7 @@ fn classes(class: Class) -> &'static [&'static str] {
             "java.lang.NumberFormatException",
             ARGUMENT,
         ],
+        Class::Python => &["org.apache.spark.api.python.PythonException"],
         Class::Runtime => &["org.apache.spark.SparkRuntimeException"],
         Class::Unsupported => &[
             "org.apache.spark.SparkUnsupportedOperationException",

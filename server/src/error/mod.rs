@@ -25,6 +25,8 @@ pub enum Class {
     IllegalArgument,
     NoSuchElement,
     NumberFormat,
+    /// An exception in a Python function. The message is its traceback.
+    Python,
     Runtime,
     Unsupported,
     /// Spark 2 would have answered otherwise, and the user must choose.

@@ -127,8 +127,11 @@ impl Format {
     /// Refuses columns that files of this format cannot hold.
     fn check(self, fields: &[Field], settings: &Settings) -> Result<()> {
         let unfit = |ty: &Type| match self {
-            Self::Parquet | Self::Json => *ty == Type::Interval,
-            Self::Csv => ty.is_nested() || matches!(ty, Type::Interval | Type::Null),
+            Self::Parquet => matches!(ty, Type::Interval | Type::Variant),
+            Self::Json => *ty == Type::Interval,
+            Self::Csv => {
+                ty.is_nested() || matches!(ty, Type::Interval | Type::Null | Type::Variant)
+            }
             Self::Text => *ty != Type::String,
         };
         if let Some(field) = fields.iter().find(|field| field.ty.contains(&unfit)) {

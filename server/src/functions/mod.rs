@@ -19,12 +19,14 @@ mod matching;
 mod math;
 mod misc;
 mod operators;
+mod pandas;
 mod position;
 pub mod rebuild;
 mod sketch;
 mod string;
 mod structured;
 mod switched;
+mod variant;
 pub mod window;
 mod xpath;
 
@@ -32,7 +34,8 @@ use std::collections::HashMap;
 use std::ops::RangeInclusive;
 use std::sync::LazyLock;
 
-pub use aggregate::aggregate_origin;
+pub use aggregate::gather::gather_keyed;
+pub use aggregate::{aggregate_origin, rows_type};
 pub use call::{Call, Lambda};
 pub use datetime::TIME_WINDOWS;
 pub use matching::java_regex::JavaRegex;
@@ -55,6 +58,7 @@ const FAMILIES: &[(&str, &[&[Function]])] = &[
     ("Higher-order", lambda::FUNCTIONS),
     ("Generator", generator::FUNCTIONS),
     ("JSON and CSV", structured::FUNCTIONS),
+    ("Variant", &[variant::FUNCTIONS]),
     ("XML", &[xpath::FUNCTIONS, structured::xml::FUNCTIONS]),
     ("Aggregate", aggregate::FUNCTIONS),
     ("Sketch", sketch::FUNCTIONS),
@@ -62,6 +66,7 @@ const FAMILIES: &[(&str, &[&[Function]])] = &[
     ("Other", misc::FUNCTIONS),
     ("Grouping", &[grouping::FUNCTIONS]),
     ("Row position", &[position::FUNCTIONS]),
+    ("For the pandas API", &[pandas::FUNCTIONS]),
 ];
 
 /// The upper bound of a function that takes any number of arguments.

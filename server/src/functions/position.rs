@@ -11,7 +11,7 @@ use crate::spark::types::Type;
 
 pub const FUNCTIONS: &[Function] = &[
     Function::scalar("monotonically_increasing_id", 0..=0, |_| Ok(position())),
-    Function::scalar("distributed_sequence_id", 0..=0, |_| {
+    Function::scalar("distributed_sequence_id", 0..=1, |_| {
         let number = row_number().order_by(vec![position().expr.sort(true, true)]).build()?;
         Ok(Typed::new(cast(number, Type::Long.arrow()) - lit(1_i64), Type::Long, false))
     }),

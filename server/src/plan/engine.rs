@@ -27,6 +27,7 @@ use crate::error::Result;
 use crate::memory::{self, Memory};
 use crate::plan::optimizer::compute_arguments_first;
 use crate::postgres::Databases;
+use crate::python::Python;
 use crate::spark::short_circuit::short_circuit;
 
 pub struct Engine {
@@ -38,6 +39,7 @@ pub struct Engine {
     pub memory: Memory,
     pub(super) workers: Option<Arc<Workers>>,
     pub(super) access: Arc<Access>,
+    pub(super) python: Arc<Python>,
     pub(super) global_views: Views,
     /// Whether each query has a profile, for the status page.
     pub(super) profiles: bool,
@@ -48,6 +50,7 @@ impl Engine {
         databases: Arc<Databases>,
         memory: Memory,
         access: Access,
+        python: Arc<Python>,
         workers: Option<Arc<Workers>>,
         profiles: bool,
     ) -> Result<Arc<Self>> {
@@ -82,6 +85,7 @@ impl Engine {
             memory,
             workers,
             access: Arc::new(access),
+            python,
             global_views: Views::default(),
             profiles,
         }))

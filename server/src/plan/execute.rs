@@ -11,10 +11,12 @@ use futures::{StreamExt, TryStreamExt};
 
 use super::frame::Frame;
 use super::null_safe_join::hash_null_safe_joins;
+use super::python::call_python_in_steps;
 use super::resolver::Resolver;
 use super::reuse::reuse_parts;
 use super::{Profile, Rows, operator, optimizer};
 use crate::error::{Error, Result};
+use crate::spark::types::{Field, Type};
 use crate::spark::value::Value;
 use crate::{cluster, postgres};
 
@@ -41,7 +43,8 @@ impl Resolver<'_> {
 
     pub fn physical(&self, optimized: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
         let has_workers = self.session.engine.workers.is_some();
-        let plan = operator::group_distinct_values(optimized.clone(), has_workers)?;
+        let plan =
+            operator::group_distinct_values(call_python_in_steps(optimized.clone())?, has_workers)?;
         // Workers can take a ranking only as it is.
         let plan = if has_workers { plan } else { operator::keep_first_rows(plan)? };
         self.keep_planning(self.state().query_planner().create_physical_plan(&plan, self.state()))
@@ -98,6 +101,14 @@ impl Resolver<'_> {
         let plan = self.distributed(operator::keep_order(plan)?)?;
         let streams = execute_stream_partitioned(self.metered(plan, frame)?, self.context())?;
         Ok(streams.into_iter().map(|stream| stream.map_err(Error::from).boxed()).collect())
+    }
+
+    /// A frame of one row, with the number of partitions that a function of this one would be given.
+    pub fn partition_count(&self, frame: Frame) -> Result<Frame> {
+        let _snapshot = self.job.scope.keep_snapshot();
+        let plan = self.physical(&self.optimize(&self.number_rows(frame)?.0)?)?;
+        let count = Value::Int(plan.properties().partitioning.partition_count() as i64);
+        self.rows(vec![Field::new("partitions", Type::Long, false)], &[vec![count]])
     }
 
     /// Runs a frame whose result is small and is needed to go on resolving.

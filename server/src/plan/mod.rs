@@ -21,6 +21,7 @@ mod null_safe_join;
 mod operator;
 mod optimizer;
 mod profile;
+mod python;
 mod relation;
 mod resolver;
 mod reuse;

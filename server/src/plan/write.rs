@@ -7,6 +7,7 @@ use sparkgres_proto as pb;
 use sparkgres_proto::write_operation::SaveType;
 
 use super::Profile;
+use super::expression::Item;
 use super::frame::Frame;
 use super::relation::postgres_format;
 use super::resolver::{Resolver, required};
@@ -14,6 +15,7 @@ use crate::error::{Class, Error, Result};
 use crate::meter;
 use crate::postgres::Format;
 use crate::postgres::write::{Matching, SaveMode, Write, WriteRequest};
+use crate::spark::types::Type;
 
 impl Resolver<'_> {
     pub fn write(&self, message: &pb::WriteOperation) -> Result<()> {
@@ -21,6 +23,9 @@ impl Resolver<'_> {
             return self.write_table(table, message);
         }
         let name = self.format_name(message.source.as_deref());
+        if let Some(source) = self.session.registry.sources.get(&name) {
+            return self.write_python(&source, message);
+        }
         let Some(format) = postgres_format(&name) else { return self.write_files(&name, message) };
         // Spark passes over `partitionBy` here, and refuses buckets.
         if message.bucket_by.is_some() || !message.sort_column_names.is_empty() {
@@ -48,10 +53,27 @@ impl Resolver<'_> {
             |key: &str| ["dbtable", "table"].iter().any(|it| it.eq_ignore_ascii_case(key));
         let table = options.iter().find(|(key, _)| is_table(key)).map(|(_, table)| table.as_str());
         let _step = self.writing("Write to PostgreSQL", table);
-        let request = WriteRequest { format, options, mode, matching, fields: frame.fields() };
+        let (frame, json_columns) = self.variants_as_json(frame)?;
+        let request =
+            WriteRequest { format, options, mode, matching, fields: frame.fields(), json_columns };
         let rows = self.write_rows(&frame, request)?;
         self.job.rows_written.fetch_add(rows, Ordering::Relaxed);
         Ok(())
+    }
+
+    /// Also returns the names of those columns.
+    fn variants_as_json(&self, frame: Frame) -> Result<(Frame, Vec<String>)> {
+        let (mut items, mut names) = (Vec::new(), Vec::new());
+        for column in &frame.columns {
+            items.push(match column.field.ty {
+                Type::Variant => {
+                    names.push(column.field.name.clone());
+                    self.invoke("to_json", [column.typed()])?.named(&column.field.name).into()
+                }
+                _ => Item::from(column),
+            });
+        }
+        Ok((if names.is_empty() { frame } else { self.select(frame, items)? }, names))
     }
 
     /// Returns how many there were.

@@ -102,7 +102,8 @@ pub fn implicit(from: &Type, to: &Type, settings: &Settings) -> bool {
             from.len() == to.len() && from.iter().zip(to.iter()).all(|(a, b)| inner(&a.ty, &b.ty))
         }
         _ if from.is_nested() || to.is_nested() || *to == Null => false,
-        (Interval, _) | (_, Interval) => false,
+        (Variant, String) => true,
+        (Interval | Variant, _) | (_, Interval | Variant) => false,
         (String, Boolean | YearMonth(..) | DayTime(..)) => settings.ansi,
         (String, _) | (_, String) => true,
         (YearMonth(..), YearMonth(..)) | (DayTime(..), DayTime(..)) | (Time(_), Time(_)) => true,
@@ -120,7 +121,7 @@ pub fn comparable(a: Typed, b: Typed, settings: &Settings) -> Result<Option<(Typ
             Some(String)
         }
         (String, other) | (other, String) if !settings.ansi && *other != Null => {
-            (!other.is_nested() && !matches!(other, YearMonth(..) | DayTime(..)))
+            (!other.is_nested() && !matches!(other, YearMonth(..) | DayTime(..) | Variant))
                 .then(|| other.clone())
         }
         (a, b) => wider(a, &with_names_of(b, a), settings),

@@ -53,11 +53,17 @@ pub fn ty(arrow: &DataType) -> Result<Type> {
             }
             _ => return Err(Error::invalid("The entries of an Arrow map are not pairs.")),
         },
+        A::Struct(fields) if is_variant(fields) => Type::Variant,
         A::Struct(fields) => Type::Struct(fields.iter().map(|f| field(f)).try_collect()?),
         A::Dictionary(_, values) => ty(values)?,
         A::RunEndEncoded(_, values) => ty(values.data_type())?,
         A::Union(..) => return Err(Error::unsupported("Arrow's union type")),
     })
+}
+
+/// Spark marks the second of its two fields.
+fn is_variant(fields: &at::Fields) -> bool {
+    matches!(&fields[..], [value, mark] if value.name() == "value" && mark.metadata().contains_key("variant"))
 }
 
 /// Converts an array to the engine's form of `ty`, which is what [`ty`] gave for it.
@@ -98,6 +104,9 @@ pub fn array(input: &ArrayRef, ty: &Type) -> Result<ArrayRef> {
         }
         (DataType::Struct(_), Type::Struct(own), DataType::Struct(fields)) => {
             Arc::new(record(input.as_struct(), fields, &own.iter().map(|f| &f.ty).collect_vec())?)
+        }
+        (DataType::Struct(_), Type::Variant, DataType::Struct(fields)) => {
+            Arc::new(record(input.as_struct(), fields, &[&Type::Binary, &Type::Binary])?)
         }
         // Arrow orders a NaN by its sign bit. Spark has one NaN, above every number.
         (DataType::Float32, Type::Float, _) => Arc::new(

@@ -45,6 +45,8 @@ pub enum Captured {
     Field(String),
     /// The parameters and the body of each. They come `after` so many arguments.
     Lambdas { after: usize, lambdas: Vec<(Vec<String>, Expr)> },
+    /// The function of another language that the kernel calls.
+    Foreign(Arc<dyn std::any::Any + Send + Sync>),
 }
 
 impl Kernel {

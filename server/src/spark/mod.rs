@@ -5,6 +5,7 @@ pub mod closure;
 pub mod coercion;
 pub mod constant;
 pub mod csv;
+pub mod export;
 pub mod extract;
 pub mod import;
 pub mod json;
@@ -24,6 +25,7 @@ pub mod text;
 pub mod typed;
 pub mod types;
 pub mod value;
+pub mod variant;
 pub mod xml;
 pub mod zone;
 

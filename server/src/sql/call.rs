@@ -6,7 +6,7 @@ use sparkgres_proto::{self as pb, Expression};
 use super::names::join_name;
 use super::nodes::{boxed, call, node, text};
 use super::parser::Parser;
-use crate::error::{Error, Result};
+use crate::error::Result;
 
 const TIME_UNITS: &str =
     "YEAR QUARTER MONTH WEEK DAY DAYOFYEAR HOUR MINUTE SECOND MILLISECOND MICROSECOND";
@@ -65,15 +65,13 @@ impl Parser<'_> {
     }
 
     pub fn argument(&mut self) -> Result<Expression> {
-        if self.at("TABLE") && (self.ahead(1).is("(") || self.ahead(1).is_name()) {
-            return Err(Error::unsupported("TABLE arguments"));
-        }
         if !self.ahead(1).is("=>") {
-            return self.expression();
+            return self.table_or_expression();
         }
         let key = self.name()?;
         self.advance();
-        let argument = pb::NamedArgumentExpression { key, value: boxed(self.expression()?) };
+        let argument =
+            pb::NamedArgumentExpression { key, value: boxed(self.table_or_expression()?) };
         Ok(node(ExprType::NamedArgumentExpression(Box::new(argument))))
     }
 

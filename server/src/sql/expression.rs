@@ -204,15 +204,19 @@ impl Parser<'_> {
 
     /// A query in parentheses, set aside under a plan id as the DataFrame API does.
     pub fn subquery(&mut self, kind: SubqueryType, values: Vec<Expression>) -> Result<Expression> {
-        let mut query = self.enclosed(Self::query)?;
-        let plan_id = assign_plan_id(&mut query);
-        self.subqueries.push(query);
+        let query = self.enclosed(Self::query)?;
         Ok(node(ExprType::SubqueryExpression(pb::SubqueryExpression {
-            plan_id,
+            plan_id: self.set_aside(query),
             subquery_type: kind.into(),
             table_arg_options: None,
             in_subquery_values: values,
         })))
+    }
+
+    pub fn set_aside(&mut self, mut query: pb::Relation) -> i64 {
+        let plan_id = assign_plan_id(&mut query);
+        self.subqueries.push(query);
+        plan_id
     }
 }
 

@@ -19,6 +19,7 @@ mod primary;
 mod query;
 mod reshape;
 mod statement;
+mod table_argument;
 #[cfg(test)]
 mod tests;
 mod types;

@@ -8,9 +8,9 @@ use pb::subquery_expression::SubqueryType;
 use sparkgres_proto::{self as pb, Expression};
 
 use super::lexer::Kind;
-use super::nodes::{Operand, attribute, boxed, call, literal, node, row, star, text};
+use super::nodes::{Operand, alias, attribute, boxed, call, literal, node, row, star, text};
 use super::parser::Parser;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::spark::types::Type;
 
 impl Parser<'_> {
@@ -30,11 +30,38 @@ impl Parser<'_> {
                 self.collation()?;
                 operand
             } else if self.at(":") && (self.ahead(1).is_name() || self.ahead(1).is("[")) {
-                return Err(Error::unsupported("the `:` path operator of the VARIANT type"));
+                self.variant_path(operand)?
             } else {
                 return Ok(operand);
             };
             self.grow()?;
+        }
+    }
+
+    /// `value:a.b[0]`, which is named after its last field.
+    fn variant_path(&mut self, operand: Expression) -> Result<Expression> {
+        self.advance();
+        let (mut path, mut name) = ("$".to_owned(), None);
+        loop {
+            let is_first = path.len() == 1;
+            let field = if self.eat("[") {
+                let is_index = self.peek().kind == Kind::Number;
+                let step = if is_index { self.advance().text.to_owned() } else { self.string()? };
+                self.expect("]")?;
+                if is_index {
+                    path += &format!("[{step}]");
+                    continue;
+                }
+                step
+            } else if is_first || self.eat(".") {
+                self.name()?
+            } else {
+                let value = call("variant_get", [operand, text(&path)]);
+                return Ok(alias(value, vec![name.unwrap_or(path)]));
+            };
+            let mark = if field.contains('\'') { '"' } else { '\'' };
+            path += &format!("[{mark}{field}{mark}]");
+            name = Some(field);
         }
     }
 

@@ -19,7 +19,7 @@ impl Parser<'_> {
         }
         let start = self.position;
         let name = self.name()?.to_ascii_uppercase();
-        if matches!(name.as_str(), "VARIANT" | "GEOMETRY" | "GEOGRAPHY") {
+        if matches!(name.as_str(), "GEOMETRY" | "GEOGRAPHY") {
             return Err(Error::unsupported(format_args!("the {name} type")));
         }
         let sizes = if self.at("(") { self.enclosed_list(Self::unsigned)? } else { Vec::new() };
@@ -53,6 +53,7 @@ impl Parser<'_> {
                 self.eat("WITHOUT TIME ZONE");
                 Type::Time(sizes.first().map_or(6, |digits| *digits as u8))
             }
+            ("VARIANT", []) => Type::Variant,
             ("INTERVAL", []) => self.interval_fields()?.unwrap_or(Type::Interval),
             _ => return Err(self.bad_type(start, &name, sizes.is_empty())),
         };

@@ -124,12 +124,14 @@ impl Parser<'_> {
     }
 
     pub fn sort_keys(&mut self) -> Result<Vec<SortOrder>> {
-        self.list(|parser| {
-            let child = parser.expression()?;
-            let descending = parser.choose(&[("ASC", false), ("DESC", true)]) == Some(true);
-            let nulls_last = parser.choose(&[("NULLS FIRST", false), ("NULLS LAST", true)]);
-            Ok(sort_key(child, descending, nulls_last.unwrap_or(descending)))
-        })
+        self.list(Self::sort_item)
+    }
+
+    pub fn sort_item(&mut self) -> Result<SortOrder> {
+        let child = self.expression()?;
+        let descending = self.choose(&[("ASC", false), ("DESC", true)]) == Some(true);
+        let nulls_last = self.choose(&[("NULLS FIRST", false), ("NULLS LAST", true)]);
+        Ok(sort_key(child, descending, nulls_last.unwrap_or(descending)))
     }
 }
 

@@ -61,7 +61,10 @@ pub fn entry<'a>(footer: &'a ArrowReaderMetadata, key: &str) -> Option<&'a str> 
 }
 
 pub fn of(footer: &ArrowReaderMetadata, switches: Switches) -> Result<Type> {
-    if let Some(Ok(own)) = entry(footer, SPARK_SCHEMA).map(Type::from_json) {
+    // A variant may be shredded into more fields, so it is read as the struct that it is stored as.
+    if let Some(Ok(own)) = entry(footer, SPARK_SCHEMA).map(Type::from_json)
+        && !own.contains(&|ty| *ty == Type::Variant)
+    {
         return Ok(own);
     }
     let fields =

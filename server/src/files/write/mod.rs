@@ -239,7 +239,9 @@ async fn drive(mut task: Task, mut batches: BoxStream<'static, Result<RecordBatc
 
 fn folder_column(name: &str, fields: &[Field], context: &Context) -> Result<(usize, Field)> {
     match fields.iter().find_position(|field| context.settings.same_name(&field.name, name)) {
-        Some((_, field)) if field.ty.is_nested() || field.ty == Type::Interval => {
+        Some((_, field))
+            if field.ty.is_nested() || matches!(field.ty, Type::Interval | Type::Variant) =>
+        {
             let message = format!("Cannot partition by `{name}`, which is a {}.", field.ty.sql());
             Err(Error::analysis("INVALID_PARTITION_COLUMN_DATA_TYPE", message))
         }

@@ -48,10 +48,19 @@ fn paired(call: &mut Call, function: &str, index: usize) -> Result<Typed> {
 
 /// The arguments are `x` alone, or `y` and `x`. `finish` sees at least one row.
 pub fn statistic(call: &mut Call, finish: fn(&Moments) -> Option<f64>) -> Result<Typed> {
+    statistic_with(call, (), finish)
+}
+
+/// The same, for a `finish` that has `captured` something.
+pub fn statistic_with(
+    call: &mut Call,
+    captured: impl std::fmt::Debug,
+    finish: impl Fn(&Moments) -> Option<f64> + Clone + Send + Sync + 'static,
+) -> Result<Typed> {
     let empty = Statistic(Moments::default(), finish);
     Ok(fold(
         call.expect(&[Type::Double])?,
-        (),
+        captured,
         Type::Double,
         Type::array(Type::Double, false),
         empty,
@@ -67,13 +76,13 @@ pub struct Moments {
     origin_y: f64,
     x: f64,
     y: f64,
-    xx: f64,
+    pub xx: f64,
     xy: f64,
     /// `xy` again, but rounded as in Welford's method, which gives a variance Spark's last digit.
     pub spread: f64,
     yy: f64,
-    xxx: f64,
-    xxxx: f64,
+    pub xxx: f64,
+    pub xxxx: f64,
 }
 
 impl Moments {
@@ -147,9 +156,9 @@ impl Moments {
 }
 
 #[derive(Clone)]
-struct Statistic(Moments, fn(&Moments) -> Option<f64>);
+struct Statistic<F>(Moments, F);
 
-impl Fold for Statistic {
+impl<F: Fn(&Moments) -> Option<f64> + Clone + Send + Sync + 'static> Fold for Statistic<F> {
     #[inline]
     fn add(&mut self, row: &[Value]) -> Result<()> {
         if let (Some(Value::Float(y)), Some(Value::Float(x))) = (row.first(), row.last()) {

@@ -21,8 +21,8 @@ pub const FUNCTIONS: &[Function] = &[
 ];
 
 fn all(call: &mut Call, as_set: bool) -> Result<Typed> {
-    if as_set && call.ty(0).contains(&|ty| matches!(ty, Type::Map(..))) {
-        let detail = "The input of `collect_set` cannot hold a \"MAP\".";
+    if as_set && call.ty(0).contains(&|ty| matches!(ty, Type::Map(..) | Type::Variant)) {
+        let detail = "The input of `collect_set` cannot hold a \"MAP\" or a \"VARIANT\".";
         return Err(call.type_error("DATATYPE_MISMATCH.UNSUPPORTED_INPUT_TYPE", detail));
     }
     let keep_nulls = call.ignore_nulls.take() == Some(false);

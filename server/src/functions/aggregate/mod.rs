@@ -18,9 +18,10 @@ mod percentile;
 mod quantiles;
 mod sum;
 
+pub use central::{Moments, statistic, statistic_with};
 pub use combine::BITMAP_BYTES;
 pub use first::skips_nulls;
-pub use fold::{Fold, fold};
+pub use fold::{Fold, fold, rows_type};
 
 pub use function::{Pick, aggregate_origin, pick_of};
 

@@ -53,7 +53,7 @@ pub struct MapMaker {
 
 impl MapMaker {
     pub fn new(call: &Call, key: &Type) -> Result<Self> {
-        if key.contains(&|ty| matches!(ty, Type::Map(..))) {
+        if key.contains(&|ty| matches!(ty, Type::Map(..) | Type::Variant)) {
             let detail = format!("The key of a map cannot be or contain \"{}\".", key.sql());
             return Err(call.type_error("DATATYPE_MISMATCH.INVALID_MAP_KEY_TYPE", &detail));
         }

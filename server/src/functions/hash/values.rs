@@ -32,6 +32,11 @@ const SEED: u64 = 42;
 const LONG_DIGITS: u8 = 18;
 
 fn refuse_maps(call: &Call) -> Result<()> {
+    if call.args.iter().any(|arg| arg.ty.contains(&|ty| *ty == Type::Variant)) {
+        return Err(
+            call.type_error("DATATYPE_MISMATCH.HASH_VARIANT_TYPE", "A variant has no hash.")
+        );
+    }
     let has_map = call.args.iter().any(|arg| arg.ty.contains(&|ty| matches!(ty, Type::Map(..))));
     match has_map && !call.settings.switches.has(Switch::HashOfMaps) {
         true => Err(call.type_error("DATATYPE_MISMATCH.HASH_MAP_TYPE", "A map has no hash.")),

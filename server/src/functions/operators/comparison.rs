@@ -37,7 +37,7 @@ pub const FUNCTIONS: &[Function] = &[
 
 /// Maps and calendar intervals have no order in Spark, and so no equality either.
 pub fn require_order(call: &Call, ty: &Type) -> Result<()> {
-    if !ty.contains(&|ty| matches!(ty, Type::Map(..) | Type::Interval)) {
+    if !ty.contains(&|ty| matches!(ty, Type::Map(..) | Type::Interval | Type::Variant)) {
         return Ok(());
     }
     let detail = format!("The `{}` does not support ordering on type \"{}\".", call.name, ty.sql());

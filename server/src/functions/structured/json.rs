@@ -18,7 +18,7 @@ pub const FUNCTIONS: &[Function] = &[
 ];
 
 fn check_nested(call: &Call, ty: &Type) -> Result<()> {
-    if ty.is_nested() {
+    if ty.is_nested() || *ty == Type::Variant {
         return Ok(());
     }
     let detail = format!("The type \"{}\" must be a struct, an array or a map.", ty.sql());

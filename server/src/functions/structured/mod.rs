@@ -87,14 +87,7 @@ fn ddl(ty: &Type) -> String {
     match ty {
         Type::Array(element, _) => format!("ARRAY<{}>", ddl(element)),
         Type::Struct(fields) => {
-            let fields = fields.iter().map(|field| {
-                let (name, ty) = (&field.name, ddl(&field.ty));
-                let is_word = name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
-                match is_word && !name.starts_with(|c: char| c.is_ascii_digit()) {
-                    true => format!("{name}: {ty}"),
-                    false => format!("`{}`: {ty}", name.replace('`', "``")),
-                }
-            });
+            let fields = fields.iter().map(|it| format!("{}: {}", it.quoted_name(), ddl(&it.ty)));
             format!("STRUCT<{}>", fields.collect::<Vec<_>>().join(", "))
         }
         other => other.sql(),

@@ -4,11 +4,10 @@ use sparkgres_proto as pb;
 use sparkgres_proto::catalog::CatType;
 
 use super::databases::Namespace;
-use super::listings::{function_names, matches};
+use super::listings::matches;
 use super::views::{GLOBAL, not_found};
 use crate::access::Options;
 use crate::error::{Error, Result};
-use crate::functions;
 use crate::plan::frame::Frame;
 use crate::plan::resolver::{Resolver, required};
 use crate::spark::value::Value;
@@ -76,13 +75,14 @@ impl Resolver<'_> {
             CatType::ListColumns(call) => {
                 return self.columns_of(&full(&call.db_name, &call.table_name)?);
             }
-            CatType::ListFunctions(call) => return self.functions(function_names(&call.pattern)),
+            CatType::ListFunctions(call) => {
+                return self.functions(self.function_names(&call.pattern));
+            }
             CatType::GetFunction(call) => {
-                let name = call.function_name.to_lowercase();
-                return functions::find(&name).and_then(|_| self.functions([&*name]));
+                return self.functions(vec![self.find_function(&call.function_name)?]);
             }
             CatType::FunctionExists(call) => {
-                return truth(functions::find(&call.function_name.to_lowercase()).is_ok());
+                return truth(self.find_function(&call.function_name).is_ok());
             }
             CatType::DropTempView(call) => {
                 return truth(self.drop_view(std::slice::from_ref(&call.view_name)));

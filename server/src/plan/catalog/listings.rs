@@ -23,10 +23,6 @@ pub fn matches(pattern: &Option<String>, name: &str) -> bool {
     pattern.as_ref().is_none_or(|pattern| pattern.split('|').any(is_match))
 }
 
-pub fn function_names(pattern: &Option<String>) -> impl Iterator<Item = &'static str> {
-    functions::all().map(|(_, name, _)| name).filter(|name| matches(pattern, name)).sorted()
-}
-
 pub fn comment(field: &Field) -> Value {
     let metadata = field
         .metadata
@@ -160,8 +156,22 @@ impl Resolver<'_> {
         )
     }
 
-    pub(super) fn functions<'n>(&self, names: impl IntoIterator<Item = &'n str>) -> Result<Frame> {
-        let row = |name: &str| {
+    pub(super) fn function_names(&self, pattern: &Option<String>) -> Vec<String> {
+        let own = functions::all().map(|(_, name, _)| name.to_owned());
+        let all = own.chain(self.session.registry.function_names());
+        all.filter(|name| matches(pattern, name)).sorted().dedup().collect()
+    }
+
+    pub(super) fn find_function(&self, name: &str) -> Result<String> {
+        let name = name.to_lowercase();
+        match self.session.registry.function_names().contains(&name) {
+            true => Ok(name),
+            false => functions::find(&name).map(|_| name),
+        }
+    }
+
+    pub(super) fn functions(&self, names: Vec<String>) -> Result<Frame> {
+        let row = |name: String| {
             vec![name.into(), Value::Null, Value::Null, Value::Null, "".into(), true.into()]
         };
         let schema = "name STRING, catalog STRING, namespace ARRAY<STRING>, description STRING, \

@@ -147,7 +147,7 @@ impl Resolver<'_> {
             Statement::ShowFunctions { pattern } => {
                 return self.listing(
                     "function STRING NOT NULL",
-                    listings::function_names(&pattern).map(|name| vec![name.into()]),
+                    self.function_names(&pattern).into_iter().map(|name| vec![name.into()]),
                 );
             }
             Statement::CreateView { name, columns, query, global, replace } => {

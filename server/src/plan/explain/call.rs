@@ -8,6 +8,7 @@ use super::expression::Speller;
 use super::term::{Origin, Precedence, Term, quoted};
 use crate::error::redact;
 use crate::plan::expression::names::LAMBDA;
+use crate::plan::python;
 use crate::spark::kernel::{Captured, Kernel};
 
 /// They change only the form of their last argument, on its way into or out of another step.
@@ -84,6 +85,9 @@ impl Speller<'_> {
     }
 
     pub(super) fn call(&self, name: &str, args: &[Term]) -> Term {
+        if let Some(name) = name.strip_prefix(python::KERNEL) {
+            return Term::atom(format!("{name}({})", args.iter().join(", ")));
+        }
         // The operators of some types have the type before their symbol.
         let name = ["datetime ", "interval ", "nested "]
             .iter()

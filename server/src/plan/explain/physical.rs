@@ -30,7 +30,7 @@ use super::reason::Reasons;
 use super::step::{Detail, Kind, NodeId, Step, counted, listed, words};
 use super::term::Term;
 use crate::memory;
-use crate::plan::operator::OperatorExec;
+use crate::plan::operator::{InputColumns, OperatorExec};
 
 pub type Plan = Arc<dyn ExecutionPlan>;
 
@@ -160,7 +160,10 @@ impl Describer<'_> {
             let step = operator_step(own.operator(), self.names, &mut known);
             let added =
                 |id: &String| known.get(id).cloned().unwrap_or_else(|| self.names.column(id));
-            columns.extend(ids.skip(input.fields().len()).map(added));
+            if own.operator().input_columns() == InputColumns::Dropped {
+                columns.clear();
+            }
+            columns.extend(ids.skip(columns.len()).map(added));
             step
         } else if let Some(own) = node.downcast_ref::<RepartitionExec>() {
             minor(match own.partitioning() {

@@ -52,11 +52,6 @@ fn parts(expression: &pb::Expression) -> Result<Parts<'_>> {
     Ok(Parts { name, arguments: &function.arguments, distinct: function.is_distinct, modifiers })
 }
 
-/// The kind of function that the expression calls, if it calls a known one.
-pub fn function_kind(expression: &pb::Expression) -> Option<Kind> {
-    Some(functions::find(&parts(expression).ok()?.name).ok()?.kind)
-}
-
 /// Whether it is SQL's `(a, b)`.
 fn is_row(expression: &pb::Expression) -> bool {
     matches!(kind(expression), Ok(ExprType::UnresolvedFunction(function))
@@ -77,9 +72,42 @@ fn hide_key(function: &str, error: Error) -> Error {
 }
 
 impl Resolver<'_> {
+    /// The kind of function that the expression calls, if it calls a known one.
+    pub(super) fn function_kind(&self, expression: &pb::Expression) -> Option<Kind> {
+        if let ExprType::CommonInlineUserDefinedFunction(own) = kind(expression).ok()? {
+            return self.python_kind(own);
+        }
+        let name = parts(expression).ok()?.name;
+        match self.session.registry.functions.get(&name) {
+            Some(registered) => self.python_kind(&registered),
+            None => Some(functions::find(&name).ok()?.kind),
+        }
+    }
+
+    /// `None` unless the expression calls a Python function, given whole or by its registered name.
+    pub(super) fn call_of_python(
+        &self,
+        expression: &pb::Expression,
+        names: Names,
+        is_over_window: bool,
+    ) -> Result<Option<Typed>> {
+        if let ExprType::CommonInlineUserDefinedFunction(own) = kind(expression)? {
+            return self.python_call(own, &own.arguments, names, is_over_window).map(Some);
+        }
+        let Parts { name, arguments, distinct, modifiers } = parts(expression)?;
+        let Some(function) = self.session.registry.functions.get(&name) else { return Ok(None) };
+        if distinct || modifiers.is_some() {
+            let message =
+                format!("The Python function `{name}` takes no DISTINCT or other clause.");
+            let condition = "INVALID_SQL_SYNTAX.FUNCTION_WITH_UNSUPPORTED_SYNTAX";
+            return Err(Error::analysis(condition, message));
+        }
+        self.python_call(&function, arguments, names, is_over_window).map(Some)
+    }
+
     /// A call that stands neither under OVER nor alone in a select list.
     pub(super) fn plain_call(&self, expression: &pb::Expression, names: Names) -> Result<Typed> {
-        let kind = function_kind(expression);
+        let kind = self.function_kind(expression);
         // An aggregate's arguments belong to the input, whatever the outputs are called.
         let names = if kind == Some(Kind::Aggregate) {
             Names { outputs: &[], keys: None, ..names }
@@ -106,6 +134,9 @@ impl Resolver<'_> {
     }
 
     pub(super) fn call(&self, expression: &pb::Expression, names: Names) -> Result<Typed> {
+        if let Some(value) = self.call_of_python(expression, names, false)? {
+            return Ok(value);
+        }
         let Parts { name, arguments, distinct, modifiers } = parts(expression)?;
         let function = functions::find(&name)?;
         self.job.profile.iter().for_each(|profile| profile.note_call(&name));
@@ -166,7 +197,7 @@ impl Resolver<'_> {
         }
     }
 
-    fn arguments(
+    pub(in crate::plan) fn arguments(
         &self,
         name: &str,
         messages: &[pb::Expression],

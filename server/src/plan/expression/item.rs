@@ -5,7 +5,7 @@ use itertools::Itertools;
 use sparkgres_proto as pb;
 use sparkgres_proto::expression::{self as ex, ExprType};
 
-use super::{Names, call, kind, names, operand};
+use super::{Names, kind, names, operand};
 use crate::error::{Error, Result};
 use crate::functions::{JavaRegex, Kind};
 use crate::plan::frame::Column;
@@ -100,7 +100,7 @@ impl Resolver<'_> {
                 });
                 inner.collect()
             }
-            _ => match call::function_kind(expression) {
+            _ => match self.function_kind(expression) {
                 Some(Kind::Generator { .. }) => self.generator(expression, false, names),
                 _ => Ok(vec![self.expression(expression, names)?.into()]),
             },
@@ -118,7 +118,7 @@ impl Resolver<'_> {
     /// Each item is one field of the same `Expr::Unnest`, which the plan later turns into rows.
     pub fn generator(&self, call: &pb::Expression, outer: bool, names: Names) -> Result<Vec<Item>> {
         let mut rows = self.call(call, names)?;
-        let Some(Kind::Generator { outer: always_outer }) = call::function_kind(call) else {
+        let Some(Kind::Generator { outer: always_outer }) = self.function_kind(call) else {
             let message = format!("\"{}\" is not a generator such as explode.", rows.name);
             return Err(Error::analysis("UNSUPPORTED_GENERATOR.NOT_GENERATOR", message));
         };

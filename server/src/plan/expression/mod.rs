@@ -38,7 +38,7 @@ pub struct SortKey {
 
 impl SortKey {
     pub fn new(value: Typed, order: &ex::SortOrder) -> Result<Self> {
-        if value.ty.contains(&|ty| matches!(ty, Type::Map(..) | Type::Interval)) {
+        if value.ty.contains(&|ty| matches!(ty, Type::Map(..) | Type::Interval | Type::Variant)) {
             let message = format!("Cannot sort by \"{}\" of type {}.", value.name, value.ty.sql());
             return Err(Error::analysis("DATATYPE_MISMATCH.INVALID_ORDERING_TYPE", message));
         }
@@ -110,7 +110,8 @@ impl Resolver<'_> {
             }
             ExprType::UnresolvedFunction(_)
             | ExprType::CallFunction(_)
-            | ExprType::ModifiedCall(_) => self.plain_call(expression, names),
+            | ExprType::ModifiedCall(_)
+            | ExprType::CommonInlineUserDefinedFunction(_) => self.plain_call(expression, names),
             ExprType::ExpressionString(text) => {
                 self.parsed(&text.expression, |parsed| self.expression(parsed, names))
             }
@@ -158,7 +159,6 @@ impl Resolver<'_> {
             }
             ExprType::Parameter(parameter) => self.parameter(parameter),
             ExprType::SubqueryExpression(message) => self.subquery(message, names),
-            ExprType::CommonInlineUserDefinedFunction(_) => Err(Error::unsupported("Python UDFs")),
             ExprType::TypedAggregateExpression(_) => Err(Error::unsupported("typed aggregators")),
             ExprType::MergeAction(_) => Err(Error::unsupported("MERGE")),
             ExprType::Extension(_) => Err(Error::unsupported("extension expressions")),

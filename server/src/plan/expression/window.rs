@@ -7,7 +7,7 @@ use sparkgres_proto::expression::Window;
 use sparkgres_proto::expression::window::window_frame::frame_boundary::Boundary;
 use sparkgres_proto::expression::window::window_frame::{FrameBoundary, FrameType};
 
-use super::{Names, SortKey, call, operand};
+use super::{Names, SortKey, operand};
 use crate::error::{Class, Error, Result};
 use crate::functions::window::{Edge, Frame, over_frame};
 use crate::functions::{Kind, one_zero};
@@ -52,12 +52,13 @@ impl Resolver<'_> {
                 self.window(&Window { window_function, ..window.clone() }, names)
             });
         }
-        let function = self.call(message, names)?;
+        let python = self.call_of_python(message, names, true)?;
+        let function = python.map_or_else(|| self.call(message, names), Ok)?;
         let partitions = window.partition_spec.iter().map(|key| self.expression(key, names));
         let partitions: Vec<_> = partitions.try_collect()?;
         let order: Vec<_> =
             window.order_spec.iter().map(|o| self.sort_key(o, names)).try_collect()?;
-        match call::function_kind(message) {
+        match self.function_kind(message) {
             Some(Kind::Window) if order.is_empty() => {
                 let message = format!("Window function {} needs an ORDER BY.", function.name);
                 return Err(Error::analysis("WINDOW_FUNCTION_FRAME_NOT_ORDERED", message));

@@ -21,7 +21,7 @@ use datafusion::physical_plan::{
 use datafusion::physical_planner::{ExtensionPlanner, PhysicalPlanner};
 use parking_lot::Mutex;
 
-use super::{Operator, OperatorNode, Partitions};
+use super::{InputColumns, Operator, OperatorNode, Partitions};
 
 pub struct OperatorPlanner;
 
@@ -77,6 +77,13 @@ impl OperatorExec {
         pins: Pins,
     ) -> Arc<dyn ExecutionPlan> {
         let mut fields = input.schema().fields().to_vec();
+        match operator.input_columns() {
+            InputColumns::Kept => {}
+            InputColumns::Padded => {
+                fields.iter_mut().for_each(|field| Arc::make_mut(field).set_nullable(true));
+            }
+            InputColumns::Dropped => fields.clear(),
+        }
         fields.extend(operator.added().into_iter().map(Arc::new));
         let order = pins.order.clone().filter(|_| operator.keeps_order());
         let count = operator.partitions(input.output_partitioning().partition_count());

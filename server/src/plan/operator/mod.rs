@@ -57,6 +57,15 @@ pub type Partitions =
 /// Writes an expression as a plan shows it.
 pub type Spell<'a> = &'a dyn Fn(&Expr) -> String;
 
+/// What becomes of the columns of an operator's input.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum InputColumns {
+    Kept,
+    /// Some rows may have NULL in them.
+    Padded,
+    Dropped,
+}
+
 pub trait Operator: Any + fmt::Debug + Send + Sync {
     /// What `explain()` calls it. `None` leaves it out.
     fn title(&self, _: Spell) -> Option<String> {
@@ -71,6 +80,10 @@ pub trait Operator: Any + fmt::Debug + Send + Sync {
     /// The columns that it adds after the input's.
     fn added(&self) -> Vec<Field> {
         Vec::new()
+    }
+
+    fn input_columns(&self) -> InputColumns {
+        InputColumns::Kept
     }
 
     /// How many partitions it makes of this many.
@@ -131,7 +144,11 @@ impl OperatorNode {
 
     fn new(input: LogicalPlan, operator: Arc<dyn Operator>) -> Result<Self> {
         let added = DFSchema::try_from(Schema::new(operator.added()))?;
-        Ok(Self { schema: Arc::new(input.schema().join(&added)?), input, operator })
+        let schema = match operator.input_columns() {
+            InputColumns::Dropped => added,
+            _ => input.schema().join(&added)?,
+        };
+        Ok(Self { schema: Arc::new(schema), input, operator })
     }
 }
 
@@ -168,7 +185,10 @@ impl UserDefinedLogicalNodeCore for OperatorNode {
     fn necessary_children_exprs(&self, output: &[usize]) -> Option<Vec<Vec<usize>>> {
         let (fields, output) = (self.input.schema().fields(), HashSet::<_>::from_iter(output));
         let needs = HashSet::<_>::from_iter(self.operator.needs());
-        let used = |index: &usize| output.contains(index) || needs.contains(fields[*index].name());
+        let passes = self.operator.input_columns() != InputColumns::Dropped;
+        let used = |index: &usize| {
+            passes && output.contains(index) || needs.contains(fields[*index].name())
+        };
         Some(vec![(0..fields.len()).filter(used).collect()])
     }
 }

@@ -42,8 +42,7 @@ fn is_wide(plan: &LogicalPlan) -> bool {
 /// The resolver uses DataFusion's own cast only where it cannot fail.
 pub fn never_fails(expr: &Expr) -> bool {
     use Operator::*;
-    let is_plain = |node: &Expr| {
-        match node {
+    let is_plain = |node: &Expr| match node {
         Expr::BinaryExpr(own) => matches!(
             own.op,
             Eq | NotEq | Lt | LtEq | Gt | GtEq | And | Or | IsDistinctFrom | IsNotDistinctFrom
@@ -57,16 +56,19 @@ pub fn never_fails(expr: &Expr) -> bool {
         | Expr::InList(_)
         | Expr::Between(_) => true,
         Expr::AggregateFunction(_) => true,
-        // The result's type has room for any result, unless it was cut to the most digits.
-        _ => Kernel::of(node).is_some_and(|(kernel, args)| {
-            let is_divisor = |it: &ScalarValue| ScalarValue::new_zero(&it.data_type()).is_ok_and(|zero| zero != *it);
-            let divides = kernel.name() == "/" && args.get(1).and_then(Expr::as_literal).is_some_and(is_divisor);
-            (divides || ["+", "-", "*"].contains(&kernel.name()))
-                && matches!(kernel.result_type(), Type::Decimal(digits, _) if *digits < MAX_PRECISION)
-        }),
-    }
+        _ => Kernel::of(node).is_some_and(|(kernel, args)| is_safe_arithmetic(kernel, args)),
     };
     !expr.exists(|node| Ok(!is_plain(node))).unwrap_or(true)
+}
+
+/// A decimal's type has room for any result, unless it was cut to the most digits.
+fn is_safe_arithmetic(kernel: &Kernel, args: &[Expr]) -> bool {
+    let is_divisor =
+        |it: &ScalarValue| ScalarValue::new_zero(&it.data_type()).is_ok_and(|zero| zero != *it);
+    let divides =
+        kernel.name() == "/" && args.get(1).and_then(Expr::as_literal).is_some_and(is_divisor);
+    (divides || ["+", "-", "*"].contains(&kernel.name()))
+        && matches!(kernel.result_type(), Type::Decimal(digits, _) if *digits < MAX_PRECISION)
 }
 
 /// The rewrites that rest on estimates.

@@ -153,6 +153,7 @@ impl Resolver<'_> {
 
     /// Keeps one of each set of equal rows.
     pub fn distinct(&self, frame: Frame) -> Result<Frame> {
+        super::set::reject_variants(&frame.columns)?;
         let items = frame.columns.iter().map(Item::from).collect_vec();
         let mut keys = frame.columns.iter().map(Column::typed).collect_vec();
         if keys.is_empty() {
@@ -308,6 +309,10 @@ fn expand(
 }
 
 fn check_key(key: &Typed) -> Result<()> {
+    if key.ty.contains(&|ty| *ty == Type::Variant) {
+        let message = format!("Cannot group by \"{}\", since it holds a \"VARIANT\".", key.name);
+        return Err(Error::analysis("GROUP_EXPRESSION_TYPE_IS_NOT_ORDERABLE", message));
+    }
     if contains(&key.expr, is_aggregate) {
         let message = format!("Aggregate functions are not allowed in GROUP BY: {}.", key.name);
         return Err(Error::analysis("GROUP_BY_AGGREGATE", message));

@@ -35,6 +35,9 @@ use super::frame::Frame;
 use super::resolver::{Resolver, required};
 use crate::error::{Error, Result};
 
+/// The hint with which `getNumPartitions` asks for the number of a frame's partitions.
+const PARTITION_COUNT: &str = "sparkgres_partition_count";
+
 pub fn kind(relation: &pb::Relation) -> Result<&RelType> {
     required(relation.rel_type.as_ref(), "a relation")
 }
@@ -115,14 +118,19 @@ impl Resolver<'_> {
             RelType::PipeStep(message) => self.pipe_step(message),
             RelType::Slice(message) => self.slice(message),
             RelType::UnresolvedTableValuedFunction(message) => self.table_function(message),
-            RelType::Hint(message) => self.input(&message.input),
-            RelType::MapPartitions(_)
-            | RelType::GroupMap(_)
-            | RelType::CoGroupMap(_)
-            | RelType::CommonInlineUserDefinedTableFunction(_) => {
-                unsupported("Python UDFs (mapInPandas, applyInPandas, UDTFs and their kin)")
+            RelType::Hint(message) if message.name == PARTITION_COUNT => {
+                self.partition_count(self.input(&message.input)?)
             }
-            RelType::CommonInlineUserDefinedDataSource(_) => unsupported("Python data sources"),
+            RelType::Hint(message) => self.input(&message.input),
+            RelType::MapPartitions(message) => self.map_partitions(message),
+            RelType::GroupMap(message) => self.group_map(message),
+            RelType::CoGroupMap(message) => self.cogroup_map(message),
+            RelType::CommonInlineUserDefinedTableFunction(message) => {
+                self.python_table(message, &message.arguments)
+            }
+            RelType::CommonInlineUserDefinedDataSource(_) => {
+                unsupported("a data source that is not registered")
+            }
             RelType::WithWatermark(_) | RelType::ApplyInPandasWithState(_) => {
                 unsupported("streaming")
             }

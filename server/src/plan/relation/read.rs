@@ -79,7 +79,10 @@ impl Resolver<'_> {
             .map(|text| crate::sql::parse_json_or_ddl(text, self.settings.switches))
             .transpose()?;
         let Some(format) = postgres_format(&name) else {
-            return self.read_files(&name, source, schema);
+            return match self.session.registry.sources.get(&name) {
+                Some(own) => self.read_python(&own, source, schema),
+                None => self.read_files(&name, source, schema),
+            };
         };
         let options = self.session.engine.access.options(format, &source.options)?;
         let predicates = source.predicates.clone();

@@ -38,7 +38,7 @@ impl Resolver<'_> {
         let keys = frame
             .columns
             .iter()
-            .filter(|c| !c.field.ty.contains(&|ty| matches!(ty, Type::Map(..))));
+            .filter(|c| !c.field.ty.contains(&|ty| matches!(ty, Type::Map(..) | Type::Variant)));
         let keys = keys.map(|column| column.expr().sort(true, true)).collect_vec();
         if message.deterministic_order && !keys.is_empty() {
             frame = frame.sort(keys)?;

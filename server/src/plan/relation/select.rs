@@ -221,6 +221,9 @@ impl Resolver<'_> {
         message: &pb::UnresolvedTableValuedFunction,
     ) -> Result<Frame> {
         let unit = Frame::unit();
+        if let Some(function) = self.session.registry.tables.get(&message.function_name) {
+            return self.python_table(&function, &message.arguments);
+        }
         if message.function_name.eq_ignore_ascii_case("range") {
             return self.range_function(&message.arguments, Names::of(&unit));
         }

@@ -246,7 +246,18 @@ impl Resolver<'_> {
     }
 }
 
+pub(super) fn reject_variants(columns: &[Column]) -> Result<()> {
+    let holds_variant = |it: &&Column| it.field.ty.contains(&|ty| *ty == Type::Variant);
+    let Some(column) = columns.iter().find(holds_variant) else {
+        return Ok(());
+    };
+    let message =
+        format!("The column `{}` holds a VARIANT, which cannot be compared.", column.field.name);
+    Err(Error::analysis("UNSUPPORTED_FEATURE.SET_OPERATION_ON_VARIANT_TYPE", message))
+}
+
 fn reject_maps(columns: &[Column]) -> Result<()> {
+    reject_variants(columns)?;
     match columns.iter().find(|column| column.field.ty.contains(&|ty| matches!(ty, Type::Map(..))))
     {
         None => Ok(()),

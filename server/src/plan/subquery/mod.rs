@@ -83,7 +83,7 @@ impl Resolver<'_> {
                 .named(format!("exists({uses})"))),
             SubqueryType::In => self.in_subquery(&message.in_subquery_values, inner, names),
             SubqueryType::TableArg | SubqueryType::Unknown => {
-                Err(Error::unsupported("table arguments"))
+                Err(Error::unsupported("a TABLE argument of anything but a Python table function"))
             }
         }
     }
@@ -153,6 +153,9 @@ impl Resolver<'_> {
 
     pub fn lateral_join(&self, message: &pb::LateralJoin) -> Result<Frame> {
         let left = self.input(&message.left)?;
+        if let Some(joined) = self.lateral_python_table(message, &left)? {
+            return Ok(joined);
+        }
         let mut right = self.nested(&left, false, || self.input(&message.right))?;
         let stated = self.join_condition(message.join_condition.as_ref(), &left.beside(&right))?;
         let kind = join_type(message.join_type());

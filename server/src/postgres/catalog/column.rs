@@ -15,7 +15,8 @@ use crate::spark::cast::{Mode, cast, cast_array};
 use crate::spark::settings::Settings;
 use crate::spark::typed::Typed;
 use crate::spark::types::{MAX_PRECISION, Type};
-use crate::spark::value::Value;
+use crate::spark::value::{self, Value};
+use crate::spark::variant;
 use crate::spark::zone::Zone;
 
 /// Spark's type for a `numeric` with no declared precision.
@@ -126,6 +127,9 @@ impl Column {
             encoding,
             described: Some(described),
         };
+        if column.ty.is_nested() && column.ty.contains(&|ty| *ty == Type::Variant) {
+            return Err(column.blame(Error::unsupported("VARIANT within an array of PostgreSQL's")));
+        }
         if custom.is_some() {
             let decoded = Typed::literal(Value::Null, column.encoding.ty())?.named(&column.name);
             cast(decoded, &column.ty, Mode::Ansi, &Settings::default())
@@ -199,6 +203,12 @@ impl Column {
         let from = self.encoding.ty();
         if from == self.ty {
             return Ok(decoded);
+        }
+        if self.ty == Type::Variant && matches!(self.pg.kind, Kind::Json | Kind::Jsonb) {
+            let parse = |text: Value| text.str().map_or(Ok(Value::Null), variant::from_json);
+            let parsed =
+                Value::read_all(&decoded)?.into_iter().map(parse).collect::<Result<Vec<_>>>();
+            return value::build(&self.ty, &parsed.map_err(|e| self.blame(e))?);
         }
         cast_array(&decoded, &from, &self.ty, Mode::Ansi, self.zone).map_err(|e| self.blame(e))
     }

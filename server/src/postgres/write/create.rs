@@ -47,6 +47,8 @@ pub fn definition(task: &Task) -> Result<String> {
     }
     let mut parts = Vec::new();
     for (field, given) in fields.iter().zip(types) {
+        let given =
+            given.or_else(|| task.json_columns.contains(&field.name).then(|| "jsonb".into()));
         let ty = given.map_or_else(|| natural_type(&field.name, &field.ty).map(|ty| ty.0), Ok)?;
         let is_old = settings.switches.has(Switch::OldPostgresTimestamps);
         let ty = if is_old { ty.replace("timestamptz", "timestamp") } else { ty };
@@ -81,7 +83,7 @@ pub fn natural_type(column: &str, ty: &Type) -> Result<(String, Layout)> {
         Type::TimestampNtz => (Oid::TIMESTAMP, None),
         Type::Time(precision) => (Oid::TIME, Some(format!("({precision})"))),
         Type::YearMonth(..) | Type::DayTime(..) | Type::Interval => (Oid::INTERVAL, None),
-        Type::Null | Type::Array(..) | Type::Map(..) | Type::Struct(_) => {
+        Type::Null | Type::Array(..) | Type::Map(..) | Type::Struct(_) | Type::Variant => {
             let advice = if *leaf == Type::Null { "cast" } else { "to_json" };
             return Err(Error::invalid(format!(
                 "Can't get JDBC type for {ty}. Convert column `{column}` with {advice}() first."

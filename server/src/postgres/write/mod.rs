@@ -61,6 +61,8 @@ pub struct WriteRequest {
     pub mode: SaveMode,
     pub matching: Matching,
     pub fields: Vec<Field>,
+    /// The strings that are the JSON of variants, and so are `jsonb` in a new table.
+    pub json_columns: Vec<String>,
 }
 
 /// A write that has been checked, and whose query has not started.
@@ -78,6 +80,7 @@ struct Task {
     mode: SaveMode,
     matching: Matching,
     fields: Vec<Field>,
+    json_columns: Vec<String>,
 }
 
 /// The rows of a write's query.
@@ -106,8 +109,8 @@ impl Write {
     /// Raises the errors that need no rows. `None` if there is nothing to do.
     pub async fn prepare(scope: &Arc<Scope>, request: WriteRequest) -> Result<Option<Self>> {
         let options = WriteOptions::parse(&request)?;
-        let WriteRequest { mode, matching, fields, .. } = request;
-        let task = Task { scope: Arc::clone(scope), options, mode, matching, fields };
+        let WriteRequest { mode, matching, fields, json_columns, .. } = request;
+        let task = Task { scope: Arc::clone(scope), options, mode, matching, fields, json_columns };
         let mut writer = task.connect().await?;
         let planned = begin::plan(&task, &mut writer).await?;
         if let Action::Skip = planned {

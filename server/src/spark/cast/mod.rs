@@ -11,7 +11,7 @@ mod vector;
 
 use arrow::array::ArrayRef;
 use datafusion::logical_expr::{Cast, Expr};
-pub use rules::{is_lossless, may_give_null};
+pub use rules::{is_allowed, is_lossless, may_give_null};
 use serde::{Deserialize, Serialize};
 
 use super::kernel::Kernel;
@@ -22,6 +22,7 @@ use super::text;
 use super::typed::Typed;
 use super::types::{Field, Type};
 use super::value::{Builder, Cursor, Value};
+use super::variant::{self, Variant};
 use super::zone::Zone;
 use crate::error::Result;
 
@@ -97,7 +98,9 @@ pub fn cast_array(
     if rules::is_identity(from, to) {
         return Ok(array.clone());
     }
-    if let Some(result) = vector::cast(array, from, to, zone) {
+    if ![from, to].contains(&&Type::Variant)
+        && let Some(result) = vector::cast(array, from, to, zone)
+    {
         return Ok(result);
     }
     let (cells, mut cell, mut results) = (Cursor::new(&**array), Value::Null, Builder::new(to));
@@ -113,6 +116,8 @@ pub fn cast_value(value: &Value, from: &Type, to: &Type, mode: Mode, zone: Zone)
     Ok(match (value, from, to) {
         (Value::Null, ..) => Value::Null,
         _ if from == to => value.clone(),
+        (_, Type::Variant, _) => variant::cast(Variant::of(value)?, to, mode == Mode::Try, zone)?,
+        (.., Type::Variant) => variant::from_value(value, from)?,
         (Value::List(items), Type::Array(from, _), Type::Array(to, _)) => {
             Value::List(items.iter().map(|item| inner(item, from, to)).collect::<Result<_>>()?)
         }

@@ -5,6 +5,7 @@ use super::decimal::shape;
 use crate::error::{Error, Result};
 use crate::spark::typed::Typed;
 use crate::spark::types::Type::{self, *};
+use crate::spark::variant;
 
 pub fn check(input: &Typed, to: &Type, mode: Mode) -> Result<()> {
     let from = &input.ty;
@@ -32,7 +33,7 @@ pub fn check(input: &Typed, to: &Type, mode: Mode) -> Result<()> {
     Err(Error::analysis(condition, message))
 }
 
-fn is_allowed(from: &Type, to: &Type, mode: Mode) -> bool {
+pub fn is_allowed(from: &Type, to: &Type, mode: Mode) -> bool {
     let legacy = mode == Mode::Legacy;
     let nested = |from: &Type, from_null: bool, to: &Type, to_null: bool| {
         let gives_null = from_null || (mode != Mode::Ansi && may_give_null(from, to));
@@ -41,6 +42,11 @@ fn is_allowed(from: &Type, to: &Type, mode: Mode) -> bool {
     match (from, to) {
         _ if from == to => true,
         (Null, _) | (_, String) => true,
+        (Variant, _) => variant::holds(to),
+        // Only `to_variant_object` makes objects, since they lose the order of their fields.
+        (_, Variant) => {
+            variant::holds(from) && !from.contains(&|ty| matches!(ty, Map(..) | Struct(_)))
+        }
         (Array(from, a), Array(to, b)) => nested(from, *a, to, *b),
         (Map(from_key, from, a), Map(to_key, to, b)) => {
             nested(from_key, false, to_key, mode == Mode::Try) && nested(from, *a, to, *b)
@@ -112,6 +118,8 @@ pub fn is_lossless(from: &Type, to: &Type) -> bool {
 pub fn may_give_null(from: &Type, to: &Type) -> bool {
     match (from, to) {
         _ if from == to => false,
+        (Variant, _) => true,
+        (_, Variant) => false,
         (Null, _) | (String, Binary) | (_, String) | (Timestamp, Date) | (Date, Timestamp) => false,
         (String | Date, _) | (_, Date | Interval) | (Float | Double, Timestamp) => true,
         (Timestamp, Byte | Short | Int) | (Time(_), Byte | Short) => true,

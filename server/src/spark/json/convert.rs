@@ -10,6 +10,7 @@ use crate::batch::room;
 use crate::spark::record::{excerpt, parse_decimal};
 use crate::spark::types::Type;
 use crate::spark::value::{Builder, Value};
+use crate::spark::variant;
 use crate::spark::zone::MICROS_PER_SECOND;
 
 /// A type, prepared for many records.
@@ -91,6 +92,7 @@ impl Converter {
     /// of it, does not.
     pub fn convert(&self, node: Node, how: &Dialect, fault: &mut Option<String>) -> Option<Value> {
         let value = match node.kind() {
+            _ if self.ty == Type::Variant => variant::from_node(node).ok(),
             Kind::Null => return Some(Value::Null),
             Kind::String if how.allows_empty && node.raw().len() == 2 && !reads_text(&self.ty) => {
                 return Some(Value::Null);

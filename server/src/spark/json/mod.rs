@@ -11,7 +11,7 @@ mod syntax;
 pub use convert::Converter;
 pub use infer::Shape;
 pub use path::{Path, Step};
-pub use print::{Printer, compact};
+pub use print::{Printer, compact, quote};
 pub use syntax::{Document, Kind, Leniency, MAX_DEPTH, Node};
 
 use super::record::{Malformed, Options, Temporal};

@@ -15,9 +15,12 @@ use crate::spark::text::find_byte;
 use crate::spark::text::number::{format_decimal_scientific, format_float};
 use crate::spark::types::{Field, Type};
 use crate::spark::value::Value;
+use crate::spark::variant::{self, Variant};
+use crate::spark::zone::Zone;
 
 pub struct Printer {
     temporal: Temporal,
+    zone: Zone,
     skips_nulls: bool,
     pretty: bool,
     only_ascii: bool,
@@ -28,6 +31,7 @@ impl Printer {
         options.only("sortKeys", &["false"])?;
         Ok(Self {
             temporal: Temporal::new(options, settings)?,
+            zone: settings.zone,
             skips_nulls: options.flag("ignoreNullFields", true)?,
             pretty: options.flag("pretty", false)?,
             only_ascii: options.flag("writeNonAsciiCharacterAsCodePoint", false)?,
@@ -50,6 +54,7 @@ impl Printer {
     pub fn value(&self, value: &Value, ty: &Type, depth: usize, out: &mut String) -> Result<()> {
         match (value, ty) {
             (Value::Null, _) => out.push_str("null"),
+            (_, Type::Variant) => *out += &variant::to_json(Variant::of(value)?, self.zone)?,
             (Value::Str(text), _) => string(text, self.only_ascii, out),
             (Value::Bytes(bytes), _) => string(&BASE64_STANDARD.encode(bytes), false, out),
             _ if ty.is_numeric() && self.temporal.write_plain(value, ty, out) => {}
@@ -139,6 +144,10 @@ impl Printer {
         out.push('}');
         Ok(())
     }
+}
+
+pub fn quote(text: &str, out: &mut String) {
+    string(text, false, out);
 }
 
 fn string(text: &str, only_ascii: bool, out: &mut String) {

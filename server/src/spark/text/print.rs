@@ -6,6 +6,7 @@ use super::{datetime, interval, number};
 use crate::error::Result;
 use crate::spark::types::Type;
 use crate::spark::value::Value;
+use crate::spark::variant::{self, Variant};
 use crate::spark::zone::Zone;
 
 /// As `CAST(value AS STRING)`.
@@ -46,6 +47,7 @@ fn print(value: &Value, ty: &Type, zone: Zone, pretty: bool) -> Result<String> {
     let inner = |value: &Value, ty: &Type| print(value, ty, zone, pretty);
     Ok(match (value, ty) {
         (Value::Null, _) => if pretty { "NULL" } else { "null" }.to_owned(),
+        (_, Type::Variant) => variant::to_json(Variant::of(value)?, zone)?,
         (Value::Bool(truth), _) => truth.to_string(),
         (Value::Str(text), _) => text.clone(),
         (Value::Bytes(bytes), _) if pretty => format!("[{:02X}]", bytes.iter().format(" ")),

@@ -1,7 +1,7 @@
 //! Types in the JSON form of PySpark's `DataType.json()`.
 
 use itertools::iproduct;
-use serde_json::Value as Json;
+use serde_json::{Value as Json, json};
 
 use super::{Field, Type};
 use crate::error::{Class, Error, Result};
@@ -9,6 +9,29 @@ use crate::error::{Class, Error, Result};
 impl Type {
     pub fn from_json(text: &str) -> Result<Self> {
         read(&serde_json::from_str(text).map_err(|_| invalid(text))?)
+    }
+
+    pub fn to_json(&self) -> Json {
+        match self {
+            Self::Array(element, nulls) => {
+                json!({ "type": "array", "elementType": element.to_json(), "containsNull": nulls })
+            }
+            Self::Map(key, value, nulls) => json!({
+                "type": "map",
+                "keyType": key.to_json(),
+                "valueType": value.to_json(),
+                "valueContainsNull": nulls,
+            }),
+            Self::Struct(fields) => {
+                let field = |Field { name, ty, nullable, metadata }: &Field| {
+                    let metadata = metadata.as_ref().and_then(|it| serde_json::from_str(it).ok());
+                    let metadata = metadata.unwrap_or_else(|| json!({}));
+                    json!({ "name": name, "type": ty.to_json(), "nullable": nullable, "metadata": metadata })
+                };
+                json!({ "type": "struct", "fields": fields.iter().map(field).collect::<Json>() })
+            }
+            other => other.json_name().into(),
+        }
     }
 
     /// The name in JSON and in `printSchema`, without what is nested: `long`, `array`.
@@ -66,13 +89,12 @@ fn named(name: &str) -> Result<Type> {
             return Type::decimal(number(precision)?, number(scale)?);
         }
         _ if name == "decimal" => return Ok(Decimal(10, 0)),
-        _ if name == "variant" => return Err(Error::unsupported("the VARIANT type")),
         _ => {}
     }
     let spans = |fields| iproduct!(0..fields, 0..fields).filter(|(first, last)| first <= last);
     [Null, Boolean, Byte, Short, Int, Long, Float, Double, String, Binary]
         .into_iter()
-        .chain([Date, Timestamp, TimestampNtz, Interval])
+        .chain([Date, Timestamp, TimestampNtz, Interval, Variant])
         .chain((0..=6).map(Time))
         .chain(spans(2).map(|(first, last)| YearMonth(first, last)))
         .chain(spans(4).map(|(first, last)| DayTime(first, last)))

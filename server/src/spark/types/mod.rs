@@ -49,6 +49,8 @@ pub enum Type {
     DayTime(u8, u8),
     /// Months, days and microseconds.
     Interval,
+    /// See [`super::variant`].
+    Variant,
     /// The element type, and whether an element may be NULL.
     Array(#[serde(with = "crate::serialization::shared")] Arc<Type>, bool),
     /// The key and value types, and whether a value may be NULL.
@@ -72,6 +74,15 @@ pub struct Field {
 impl Field {
     pub fn new(name: impl Into<String>, ty: Type, nullable: bool) -> Self {
         Self { name: name.into(), ty, nullable, metadata: None }
+    }
+
+    /// In backticks, unless it is a plain word.
+    pub fn quoted_name(&self) -> String {
+        let is_word = self.name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
+        match is_word && !self.name.starts_with(|c: char| c.is_ascii_digit()) {
+            true => self.name.clone(),
+            false => format!("`{}`", self.name.replace('`', "``")),
+        }
     }
 
     pub fn arrow(&self) -> at::Field {
@@ -171,6 +182,10 @@ impl Type {
             Self::YearMonth(..) => A::Interval(IntervalUnit::YearMonth),
             Self::DayTime(..) => A::Duration(TimeUnit::Microsecond),
             Self::Interval => A::Interval(IntervalUnit::MonthDayNano),
+            Self::Variant => {
+                let part = |name| at::Field::new(name, A::Binary, true);
+                A::Struct(vec![part("value"), part("metadata")].into())
+            }
             Self::Array(element, _) => A::new_list(element.arrow(), true),
             Self::Map(key, value, _) => {
                 let pair = vec![
@@ -225,6 +240,7 @@ impl fmt::Display for Type {
             Self::Timestamp => "timestamp",
             Self::TimestampNtz => "timestamp_ntz",
             Self::Interval => "interval",
+            Self::Variant => "variant",
             Self::YearMonth(first, last) => return interval(&YEAR_MONTH_FIELDS, *first, *last),
             Self::DayTime(first, last) => return interval(&DAY_TIME_FIELDS, *first, *last),
             Self::Decimal(precision, scale) => return write!(f, "decimal({precision},{scale})"),

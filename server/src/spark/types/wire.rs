@@ -66,7 +66,7 @@ impl Type {
                 Self::Struct(s.fields.iter().map(field).collect::<Result<_>>()?)
             }
             Kind::Unparsed(_) => return Err(Error::unsupported("unparsed types")),
-            Kind::Variant(_) => return Err(Error::unsupported("the VARIANT type")),
+            Kind::Variant(_) => Self::Variant,
             Kind::Udt(_) => return Err(Error::unsupported("user-defined types")),
             Kind::Geometry(_) | Kind::Geography(_) => {
                 return Err(Error::unsupported("geospatial types"));
@@ -117,6 +117,7 @@ impl Type {
                 start_field: number(first),
                 end_field: number(last),
             }),
+            Self::Variant => Kind::Variant(dt::Variant {}),
             Self::Interval => Kind::CalendarInterval(dt::CalendarInterval {}),
             Self::Array(element, contains_null) => Kind::Array(Box::new(dt::Array {
                 element_type: nested(element),
