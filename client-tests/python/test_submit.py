@@ -138,6 +138,30 @@ def test_the_everyday_rdd_calls(submit):
     """)
 
 
+def test_json_is_read_from_an_rdd(submit):
+    submit.check(r"""
+        import pytest
+        texts = sc.parallelize(['{"a":\n 1}', {"a": 2.5, "b": ["é\n"]}], 2)
+        frame = spark.read.option("multiLine", True).json(texts)
+        assert frame.dtypes == [("a", "double"), ("b", "array<string>")]
+        assert frame.collect() == [(1, None), (2.5, ["é\n"])]
+        assert spark.read.json(texts, "b array<string>").count() == 2
+        assert spark.read.json(sc.emptyRDD()).collect() == []
+        with pytest.raises(Exception, match="csv.rdd.: .*from_csv"):
+            spark.read.csv(texts)
+    """)
+
+
+def test_an_error_of_the_database_is_py4js_in_core_clients(submit, jdbc):
+    submit.check(f"""
+        import pytest
+        from py4j.protocol import Py4JJavaError
+        with pytest.raises(Py4JJavaError) as raised:
+            spark.read.format("jdbc").load(query="SELECT 1 / 0 AS n", **{jdbc}).collect()
+        assert "division by zero" in raised.value.java_exception.getMessage()
+    """)
+
+
 def test_the_context_is_a_view_of_the_session(submit):
     submit.check("""
         import pytest, threading, time

@@ -94,6 +94,13 @@ class Layer:
         address = self._server.url.rpartition(";token=")[0]
         return f"{address};authorization=Bearer%20{self._token}"
 
+    def folder(self) -> str:
+        """The job's temporary folder."""
+        if not self._folder:
+            self._folder = tempfile.mkdtemp(prefix="sparkgres-files-")
+            _files.use_folder(self._folder)
+        return self._folder
+
     def add_listed_files(self, settings: Mapping[str, str]) -> None:
         for key, kind in LISTED.items():
             for location in filter(None, settings.get(key, "").split(",")):
@@ -106,10 +113,7 @@ class Layer:
             return
         if not os.path.isfile(path):
             raise FileNotFoundError(f"{location} is not a file on this machine.")
-        if not self._folder:
-            self._folder = tempfile.mkdtemp(prefix="sparkgres-files-")
-            _files.use_folder(self._folder)
-        copy = os.path.join(self._folder, alias or os.path.basename(path))
+        copy = os.path.join(self.folder(), alias or os.path.basename(path))
         if kind == "archive":
             _files.unpack(path, copy)
         else:
@@ -124,7 +128,7 @@ class Layer:
     def upload(self, session: Any, files: Sequence[tuple[str, str]]) -> None:
         for kind, location in files:
             path, _, alias = location.partition("#")
-            copy = os.path.join(self._folder or "", alias or os.path.basename(path))
+            copy = os.path.join(self.folder(), alias or os.path.basename(path))
             session.addArtifacts(location if kind == "archive" else copy, **{kind: True})
 
     def stop_server(self) -> None:

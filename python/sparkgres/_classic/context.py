@@ -5,6 +5,7 @@ from __future__ import annotations
 import getpass
 import os
 import re
+import sys
 import threading
 import time
 from collections.abc import Iterable
@@ -71,6 +72,7 @@ class SparkContext:
     _local: threading.local
     startTime: int
     uiWebUrl = None
+    pythonExec, pythonVer = sys.executable, "{}.{}".format(*sys.version_info)
 
     def __new__(
         cls,

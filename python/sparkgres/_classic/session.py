@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import threading
 import time
+import uuid
 from typing import Any
 
 import pyspark
@@ -14,9 +15,10 @@ from pyspark.sql.connect import functions
 from pyspark.sql.connect.dataframe import DataFrame
 from pyspark.sql.connect.readwriter import DataFrameReader
 from pyspark.sql.connect.session import SparkSession as ConnectSession
+from pyspark.sql.types import StringType
 
 from sparkgres import _classic, _files
-from sparkgres._classic import shipped
+from sparkgres._classic import java_errors, shipped
 from sparkgres._classic.context import SparkConf, SparkContext
 from sparkgres._classic.rdd import RDD
 from sparkgres._classic.sql_context import SQLContext
@@ -163,7 +165,16 @@ def _extend_sessions() -> None:
 
 
 def _extend_frames() -> None:
-    lazy = DataFrameReader._df
+    def to_json(frame: Any, use_unicode: bool = True) -> RDD[str]:
+        return RDD(frame.select(functions.to_json(functions.struct("*"))), shipped.from_lines)
+
+    DataFrame.rdd = property(RDD)  # type: ignore[assignment,misc]
+    DataFrame.toJSON = to_json  # type: ignore[assignment]
+    DataFrame.sql_ctx = property(lambda it: SQLContext(it.sparkSession.sparkContext))  # type: ignore[attr-defined]
+
+
+def _extend_readers() -> None:
+    lazy, json_files, csv_files = DataFrameReader._df, DataFrameReader.json, DataFrameReader.csv
 
     def checked(reader: Any, plan: Any) -> Any:
         """As in classic Spark, a read fails at once, and infers its schema only once."""
@@ -179,12 +190,24 @@ def _extend_frames() -> None:
             plan._schema = schema.json()
         return frame
 
-    def to_json(frame: Any, use_unicode: bool = True) -> RDD[str]:
-        return RDD(frame.select(functions.to_json(functions.struct("*"))), shipped.from_lines)
+    def json(reader: Any, path: Any, *schema: Any, **options: Any) -> Any:
+        """An RDD's documents go through a file, which only a private server is sure to reach."""
+        if isinstance(path, RDD):
+            if _classic.current.remote:
+                raise Unsupported("DataFrameReader", "json(rdd)")
+            lines = path.map(shipped.json_line).toDF(StringType())
+            path = os.path.join(_classic.current.folder(), f"json-{uuid.uuid4()}")
+            lines.coalesce(1).write.text(path)
+            options |= {"multiLine": False, "lineSep": "\n", "encoding": "UTF-8"}
+        return json_files(reader, path, *schema, **options)
 
-    DataFrameReader._df = checked  # type: ignore[assignment]
-    DataFrame.rdd = property(RDD)  # type: ignore[assignment,misc]
-    DataFrame.toJSON = to_json  # type: ignore[assignment]
+    def csv(reader: Any, path: Any, *schema: Any, **options: Any) -> Any:
+        if isinstance(path, RDD):
+            raise Unsupported("DataFrameReader", "csv(rdd)")
+        return csv_files(reader, path, *schema, **options)
+
+    for name, member in {"_df": checked, "json": json, "csv": csv}.items():
+        setattr(DataFrameReader, name, member)
 
 
 def install() -> None:
@@ -193,6 +216,8 @@ def install() -> None:
     cloudpickle.register_pickle_by_value(shipped)
     _extend_sessions()
     _extend_frames()
+    _extend_readers()
+    java_errors.install()
     pyspark.sql.SparkSession.builder = NewBuilder()  # type: ignore[assignment,misc]
     _files.publish("pyspark.sql.session", SparkSession=SparkSession)
     _files.publish(

@@ -61,6 +61,11 @@ def from_lines(batches: Iterator[pa.RecordBatch]) -> Iterator[Any]:
         yield from batch.column(0).to_pylist()
 
 
+def json_line(value: Any) -> str:
+    """Within a JSON string a line break is escaped, so any other is mere spacing."""
+    return str(value).replace("\r", " ").replace("\n", " ")
+
+
 def from_pickles(batches: Iterator[pa.RecordBatch]) -> Iterator[Any]:
     for chunk in from_lines(batches):
         yield from pickle.loads(chunk)

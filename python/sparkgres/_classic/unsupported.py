@@ -19,6 +19,8 @@ ADVICE = {
     **dict.fromkeys("_gateway _jconf _jsparkSession _jvm".split(), JVM),
     "accumulator": "use DataFrame.observe, or an aggregate",
     "binaryFiles": "read the files in a Python data source",
+    "csv(rdd)": "convert with toDF() and use from_csv",
+    "json(rdd)": "on a shared server, convert with toDF() and use from_json",
     "glom": "use mapPartitions",
     "mapPartitionsWithIndex": "use mapPartitions, with TaskContext.get().partitionId()",
     "range": "use spark.range(...).rdd",

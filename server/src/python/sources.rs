@@ -14,8 +14,8 @@ macro_rules! files {
 const BOOTSTRAP: &str = include_str!("../../../python/sparkgres/_bootstrap.py");
 const FILES: &[(&str, &str)] = files![
     "__init__" "_binary" "_files" "_server" "_submit"
-    "_classic/__init__" "_classic/context" "_classic/rdd" "_classic/session" "_classic/shipped"
-    "_classic/sql_context" "_classic/unsupported"
+    "_classic/__init__" "_classic/context" "_classic/java_errors" "_classic/rdd" "_classic/session"
+    "_classic/shipped" "_classic/sql_context" "_classic/unsupported"
     "_worker/__init__" "_worker/channel" "_worker/frames" "_worker/groups" "_worker/parent"
     "_worker/scalars" "_worker/serve" "_worker/sources" "_worker/tables" "_worker/task"
     "_worker/unchecked" "_worker/values"
