@@ -25,6 +25,9 @@ def arguments(user: User) -> list[str]:
         "--build-arg=RUNTIME_IMAGE=localhost/base-runtime",
         f"--volume={toolchain}:{toolchain}:ro",
         f"--volume={CARGO_HOME}:{CARGO_HOME}",
+        # pip then trusts what it trusts on this machine.
+        f"--volume={ROOTS}:/machine.crt:ro",
+        "--env=PIP_CERT=/machine.crt",
     ]
 
 

@@ -17,15 +17,24 @@ def build_and_run(user: User) -> None:
     for program in ("buildah", "debootstrap") if user.local_bases else ("buildah",):
         if not shutil.which(program):
             raise RuntimeError(f"install {program}")
-    with contextlib.ExitStack() as afterwards:
-        _build(user)
-        afterwards.callback(user.output, *BUILDAH, "rmi", IMAGE)
-        container = user.output(*BUILDAH, "from", "--pull-never", IMAGE)
-        afterwards.callback(user.output, *BUILDAH, "rm", container)
-        _run(user, container)
+    for flags, use in (([], _run), (["--target=python"], _submit)):
+        with contextlib.ExitStack() as afterwards:
+            _build(user, flags)
+            afterwards.callback(user.output, *BUILDAH, "rmi", IMAGE)
+            container = user.output(*BUILDAH, "from", "--pull-never", IMAGE)
+            afterwards.callback(user.output, *BUILDAH, "rm", container)
+            use(user, container)
 
 
-def _build(user: User) -> None:
+def _submit(user: User, container: str) -> None:
+    # The image's user must be able to read the job.
+    user.home.chmod(0o755)
+    login = [f"--env={name}" for name in user.login()]
+    folder = f"--volume={user.home}:{user.home}:ro"
+    user.submit(*BUILDAH, "run", ISOLATION, *login, folder, container, "sparkgres")
+
+
+def _build(user: User, flags: list[str]) -> None:
     user.run_in_clone(
         *(*BUILDAH, "build", ISOLATION, "--file=docker/Dockerfile", f"--tag={IMAGE}"),
         # The OCI format has no place for a health check.
@@ -34,6 +43,7 @@ def _build(user: User) -> None:
         f"--build-arg=CARGO_TARGET_DIR={user.target}",
         f"--volume={user.target}:{user.target}",
         *(bases.arguments(user) if user.local_bases else []),
+        *flags,
         ".",
     )
 

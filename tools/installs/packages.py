@@ -28,6 +28,7 @@ def cargo_from_git(user: User) -> None:
     _use_commands(user, program)
     with user.serving(program, "serve", *ANY_PORT) as url:
         user.job(pyspark(user), "read_orders.py", REMOTE=url)
+    user.submit(program, PYSPARK_PYTHON=str(pyspark(user) / "python"))
 
 
 def flight_sql(user: User) -> None:
@@ -61,6 +62,7 @@ def _use_package(user: User, programs: Path) -> None:
     if not any(programs.parent.glob("lib/*/site-packages/sparkgres/py.typed")):
         raise RuntimeError("the package has no py.typed")
     user.job(programs, "read_orders.py")
+    user.submit(programs / "sparkgres", PYSPARK_PYTHON=str(programs / "python"))
 
 
 def _use_commands(user: User, program: Path) -> None:

@@ -15,7 +15,7 @@ from harness import REPOSITORY
 from harness.postgres import Postgres, jdbc_options
 from harness.server import cargo
 
-# What both jobs print, as PostgreSQL computes it.
+# What the jobs print, as PostgreSQL computes it.
 ANSWER = "SELECT count(*), sum(amount) FROM orders WHERE status = 'paid' AND amount > 100"
 
 
@@ -92,11 +92,21 @@ class User:
 
     def job(self, programs: Path, script: str, **env: str) -> None:
         """Runs a script of jobs/ with the Python in `programs`, and checks its answer."""
+        self.run_job([programs / "python"], script, **env)
+
+    def submit(self, *program: str | Path, **env: str) -> None:
+        self.run_job([*program, "submit"], "classic_orders.py", **env)
+
+    def run_job(self, command: list[str | Path], script: str, **env: str) -> None:
         with self.postgres.connect("shop") as pg:
             rows, total = pg.execute(ANSWER).fetchall()[0]
-            login = {f"JDBC_{name.upper()}": value for name, value in jdbc_options(pg).items()}
         copy = shutil.copy(Path(__file__).with_name("jobs") / script, self.home)
-        self.expect(f"{rows} rows, {total} in all", programs / "python", copy, **login, **env)
+        self.expect(f"{rows} rows, {total} in all", *command, copy, **self.login(), **env)
+
+    def login(self) -> dict[str, str]:
+        """The variables from which the jobs take it."""
+        with self.postgres.connect("shop") as pg:
+            return {f"JDBC_{name.upper()}": value for name, value in jdbc_options(pg).items()}
 
     def _show(self, command: tuple[str | Path, ...]) -> None:
         print(f"$ {shlex.join(map(str, command))}".replace(self.token, "TOKEN"))
