@@ -20,7 +20,7 @@ def build_and_run(user: User) -> None:
     for flags, use in (([], _run), (["--target=python"], _submit)):
         with contextlib.ExitStack() as afterwards:
             _build(user, flags)
-            afterwards.callback(user.output, *BUILDAH, "rmi", IMAGE)
+            afterwards.callback(user.output, *BUILDAH, "rmi", "--force", IMAGE)
             container = user.output(*BUILDAH, "from", "--pull-never", IMAGE)
             afterwards.callback(user.output, *BUILDAH, "rm", container)
             use(user, container)
