@@ -29,7 +29,7 @@ def build_and_run(user: User) -> None:
 def _submit(user: User, container: str) -> None:
     # The image's user must be able to read the job.
     user.home.chmod(0o755)
-    login = [f"--env={name}" for name in user.login()]
+    login = [f"--env={name}={value}" for name, value in user.login().items()]
     folder = f"--volume={user.home}:{user.home}:ro"
     user.submit(*BUILDAH, "run", ISOLATION, *login, folder, container, "sparkgres")
 

@@ -109,7 +109,8 @@ class User:
             return {f"JDBC_{name.upper()}": value for name, value in jdbc_options(pg).items()}
 
     def _show(self, command: tuple[str | Path, ...]) -> None:
-        print(f"$ {shlex.join(map(str, command))}".replace(self.token, "TOKEN"))
+        line = shlex.join(map(str, command)).replace(self.token, "TOKEN")
+        print(f"$ {line}".replace(f"PASSWORD={self.postgres.password}", "PASSWORD=..."))
 
 
 def _innermost(pid: int) -> int:
