@@ -66,3 +66,25 @@ def test_a_cache_belongs_to_its_session(pg, jdbc, numbers, server, connect):
     numbers.cache().count()
     pg.execute("TRUNCATE t")
     assert connect(server).read.format("jdbc").options(**jdbc, dbtable="t").load().count() == 0
+
+
+def test_a_cached_frame_joins_the_frame_that_it_was_made_from(spark):
+    source = spark.range(3).withColumn("a", F.lit(1)).withColumn("b", F.col("id") * 10)
+    for derived in (
+        source.select((F.col("id") + 1).alias("next")),
+        source.withColumn("id", F.col("id") + 1).withColumn("b", F.lit(0)).toDF("next", "x", "y"),
+    ):
+        joined = derived.cache().join(source, derived.next == source.id)
+        for _ in ("computed", "kept"):
+            assert sorted(joined.select("next", source.b).collect()) == [(1, 10), (2, 20)]
+
+
+def test_a_filter_or_sort_names_a_column_that_the_cache_left_out(pg, numbers):
+    assert numbers.cache().count() == 100
+    pg.execute("DELETE FROM t")
+    narrow = numbers.select("n").cache().select((F.col("n") * 2).alias("twice")).cache()
+    assert narrow.count() == 100
+    assert narrow.filter("k = 0").count() == 33
+    assert narrow.orderBy(numbers.k, F.desc("n")).first() == (198,)
+    with pytest.raises(PySparkException, match="UNRESOLVED_COLUMN"):
+        narrow.filter("other = 0").count()

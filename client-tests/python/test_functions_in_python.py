@@ -247,3 +247,9 @@ def test_a_data_source_is_read_by_partition_and_written_whole_or_aborted(spark, 
     assert record.read_text() == "aborted"
     with pytest.raises(AnalysisException, match="(?s)PYTHON_DATA_SOURCE_ERROR.*KeyError"):
         spark.read.format("counting").load().collect()
+
+
+def test_an_aggregate_of_no_rows_gives_no_row(spark):
+    size = F.pandas_udf(lambda rows: len(rows), "long", F.PandasUDFType.GROUPED_AGG)
+    assert spark.range(0).agg(size("id")).collect() == []
+    assert spark.range(2).agg(size("id")).collect() == [(2,)]

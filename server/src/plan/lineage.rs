@@ -10,6 +10,14 @@ use datafusion::logical_expr::{Expr, LogicalPlan, Projection};
 use super::frame::{Column, Frame};
 use crate::error::{Error, Result};
 
+/// Ends the id of a column that a cached frame was made from, and does not hold.
+pub const NOT_CACHED: &str = "-not-cached";
+const NOT_CACHED_MESSAGE: &str = "A column is not among those of the cached DataFrame.";
+
+pub fn is_not_cached(error: &Error) -> bool {
+    error.message() == NOT_CACHED_MESSAGE
+}
+
 #[derive(Clone)]
 pub struct Lineage {
     pub plan_id: Option<i64>,
@@ -121,6 +129,9 @@ impl Frame {
 fn carry(plan: &LogicalPlan, column: &PlanColumn) -> Result<LogicalPlan> {
     if plan.schema().has_column(column) {
         return Ok(plan.clone());
+    }
+    if column.name.ends_with(NOT_CACHED) {
+        return Err(Error::analysis("UNRESOLVED_COLUMN.WITHOUT_SUGGESTION", NOT_CACHED_MESSAGE));
     }
     match (plan, &plan.inputs()[..]) {
         (LogicalPlan::Projection(projection), [input]) => {

@@ -45,6 +45,8 @@ pub struct Resolver<'a> {
     pub references: RefCell<HashMap<i64, Rc<sparkgres_proto::Relation>>>,
     pub views_used: RefCell<ViewMap>,
     pub tables_used: RefCell<Vec<TableName>>,
+    /// How many of the next cached relations are computed again.
+    pub caches_to_skip: Cell<usize>,
     /// The plan ids of the `observe` calls that are being computed.
     pub observed: RefCell<HashSet<i64>>,
     /// The size that each computed column has once the columns that it uses are inlined.
@@ -73,6 +75,7 @@ impl<'a> Resolver<'a> {
             references: RefCell::default(),
             views_used: RefCell::default(),
             tables_used: RefCell::default(),
+            caches_to_skip: Cell::default(),
             observed: RefCell::default(),
             inlined_sizes: RefCell::default(),
             seeds: StdRng::seed_from_u64(rand::random()).into(),

@@ -17,7 +17,7 @@ use crate::error::Result;
 use crate::memory::{KeptPlan, Memory, Replay, Store};
 use crate::meter;
 use crate::plan::frame::{Column, Frame};
-use crate::plan::lineage::{History, Lineage};
+use crate::plan::lineage::{History, Lineage, NOT_CACHED, is_not_cached};
 use crate::plan::relation::numbered;
 use crate::plan::resolver::Resolver;
 
@@ -113,6 +113,10 @@ impl Resolver<'_> {
         resolve: impl FnOnce() -> Result<Frame>,
     ) -> Result<Frame> {
         let Some(entry) = self.session.cache.entry(relation) else { return resolve() };
+        if let Some(left) = self.caches_to_skip.get().checked_sub(1) {
+            self.caches_to_skip.set(left);
+            return resolve();
+        }
         if let Some(kept) = entry.kept.get() {
             return self.reuse(kept);
         }
@@ -141,6 +145,20 @@ impl Resolver<'_> {
             Ok::<_, crate::error::Error>(kept)
         };
         self.reuse(self.wait(meter::inherit(entry.kept.get_or_try_init(keep)))?)
+    }
+
+    /// A filter or sort may name a column that a cached frame beneath it left out. As in Spark, that
+    /// frame is then computed again.
+    pub fn past_caches(&self, resolve: impl Fn() -> Result<Frame>) -> Result<Frame> {
+        let (mut frame, mut count) = (resolve(), 0);
+        while frame.as_ref().is_err_and(is_not_cached) && count < self.session.cache.0.lock().len()
+        {
+            count += 1;
+            self.caches_to_skip.set(count);
+            frame = resolve();
+            self.caches_to_skip.set(0);
+        }
+        frame
     }
 
     /// Column ids belong to one request, so each use gives the kept columns new ones.
@@ -179,18 +197,21 @@ async fn read(
 
 #[recursive::recursive]
 fn renumber(node: &Lineage, ids: &HashMap<Arc<str>, Arc<str>>) -> Arc<Lineage> {
-    let column = |old: &Column| Some(Column { id: ids.get(&old.id)?.clone(), ..old.clone() });
-    let made = node.history.made.iter().filter_map(|(id, by)| Some((ids.get(id)?.clone(), *by)));
+    let id = |old: &Arc<str>| {
+        ids.get(old).cloned().unwrap_or_else(|| format!("{old}{NOT_CACHED}").into())
+    };
+    let column = |old: &Column| Column { id: id(&old.id), ..old.clone() };
+    let made = node.history.made.iter().map(|(old, by)| (id(old), *by));
     Arc::new(Lineage {
         plan_id: node.plan_id,
-        columns: node.columns.iter().filter_map(column).collect(),
+        columns: node.columns.iter().map(column).collect(),
         hidden: Vec::new(),
         inputs: node.inputs.iter().map(|input| renumber(input, ids)).collect(),
         transparent: node.transparent,
         history: History {
             calls: node.history.calls.clone(),
             made: made.collect(),
-            replaced: Vec::new(),
+            replaced: node.history.replaced.iter().map(|(old, by)| (column(old), *by)).collect(),
         },
     })
 }

@@ -92,6 +92,10 @@ impl Function {
     }
 }
 
+pub fn is_python_aggregate(expr: &Expr) -> bool {
+    Function::of(expr).is_some_and(|(function, _)| function.takes == Takes::Groups)
+}
+
 pub fn definition(message: &pb::CommonInlineUserDefinedFunction) -> Result<(&pb::PythonUdf, Code)> {
     let Language::PythonUdf(own) = required(message.function.as_ref(), "a function")? else {
         return Err(Error::unsupported("functions in Scala or Java"));

@@ -19,7 +19,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde_json::{Value as Json, json};
 
-pub use self::call::KERNEL;
+pub use self::call::{KERNEL, is_python_aggregate};
 pub use self::extract::call_python_in_steps;
 pub use self::registry::Registry;
 use super::config::TIME_ZONE;

@@ -11,6 +11,7 @@ use crate::error::{Error, Result};
 use crate::plan::expression::{Item, SortKey};
 use crate::plan::frame::{Column, Frame, contains, substitute};
 use crate::plan::operator::SortWithin;
+use crate::plan::python::is_python_aggregate;
 use crate::plan::resolver::Resolver;
 use crate::spark::extract;
 use crate::spark::kernel::Kernel;
@@ -65,6 +66,12 @@ impl Resolver<'_> {
         if let Some(grouping) = block.grouping.take().or(aggregates.then(Grouping::default)) {
             for item in &mut block.items {
                 item.value.nullable |= grouping.blanks(&item.value.expr);
+            }
+            // Spark calls a Python aggregate for each group that has rows, even with no keys.
+            if block.exprs().any(|expr| contains(expr, is_python_aggregate)) {
+                let rows = self.invoke("count", [self.literal(1, Type::Int)?])?.expr;
+                let has_rows = rows.gt(datafusion::logical_expr::lit(0_i64));
+                block.having = block.having.into_iter().chain([has_rows]).reduce(Expr::and);
             }
             frame = self.group(frame, grouping, block.exprs().collect())?;
         }

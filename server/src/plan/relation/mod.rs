@@ -48,7 +48,7 @@ impl Resolver<'_> {
         let kind = kind(relation)?;
         let plan_id = relation.common.as_ref().and_then(|common| common.plan_id);
         crate::budget::check()?;
-        self.cached_or(relation, || self.dispatch(kind, plan_id))?
+        self.cached_or(relation, || self.past_caches(|| self.dispatch(kind, plan_id)))?
             .traced(plan_id, is_transparent(kind))
     }
 
