@@ -43,25 +43,24 @@ impl Parser<'_> {
         self.advance();
         let (mut path, mut name) = ("$".to_owned(), None);
         loop {
-            let is_first = path.len() == 1;
-            let field = if self.eat("[") {
-                let is_index = self.peek().kind == Kind::Number;
-                let step = if is_index { self.advance().text.to_owned() } else { self.string()? };
-                self.expect("]")?;
-                if is_index {
-                    path += &format!("[{step}]");
-                    continue;
+            if self.eat("[") {
+                if self.peek().kind == Kind::Number {
+                    path += &format!("[{}]", self.advance().text);
+                } else {
+                    let field = name.insert(self.string()?);
+                    let mark = if field.contains('\'') { '"' } else { '\'' };
+                    path += &format!("[{mark}{field}{mark}]");
                 }
-                step
-            } else if is_first || self.eat(".") {
-                self.name()?
+                self.expect("]")?;
+            } else if path.len() == 1 || self.eat(".") {
+                // As in Spark, a dot parts two fields even within backticks.
+                let fields = self.name()?;
+                path += &format!(".{fields}");
+                name = fields.rsplit('.').next().map(str::to_owned);
             } else {
                 let value = call("variant_get", [operand, text(&path)]);
                 return Ok(alias(value, vec![name.unwrap_or(path)]));
-            };
-            let mark = if field.contains('\'') { '"' } else { '\'' };
-            path += &format!("[{mark}{field}{mark}]");
-            name = Some(field);
+            }
         }
     }
 

@@ -25,7 +25,7 @@ fn parameters(function: &str) -> Option<&'static [Parameter]> {
     Some(match function.strip_suffix("_outer").unwrap_or(function) {
         "mask" => MASK,
         "explode" | "posexplode" => &[("collection", None)],
-        "inline" => &[("input", None)],
+        "inline" | "variant_explode" => &[("input", None)],
         "count_min_sketch" => {
             &[("column", None), ("epsilon", None), ("confidence", None), ("seed", None)]
         }
