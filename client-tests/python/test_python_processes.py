@@ -200,3 +200,24 @@ def test_large_results_and_groups_fit_a_small_memory_limit(start_server, connect
     assert server.peak_bytes() < 400 << 20
     with pytest.raises(PySparkException, match="--memory-limit"):
         call(spark, lambda: "x" * (20 << 20))
+
+
+def test_a_function_can_stop_what_it_starts(spark):
+    @F.udf("array<int>")
+    def statuses():
+        import multiprocessing
+        import subprocess
+        import time
+
+        program = subprocess.Popen(["sleep", "20"])
+        forks = multiprocessing.get_context("fork")
+        is_running = forks.Event()
+        fork = forks.Process(target=lambda: (is_running.set(), time.sleep(20)))
+        fork.start()
+        is_running.wait()
+        program.terminate()
+        fork.terminate()
+        fork.join()
+        return [program.wait(), fork.exitcode]
+
+    assert spark.range(1).select(statuses()).first()[0] == [-15, -15]

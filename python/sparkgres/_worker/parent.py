@@ -40,6 +40,10 @@ def main() -> None:
         Parent(listener, serve).run()
 
 
+def _heed_sigterm() -> None:
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
 class Parent:
     def __init__(self, listener: socket.socket, serve: Callable[[socket.socket], None]) -> None:
         self._listener, self._serve = listener, serve
@@ -112,6 +116,9 @@ class Parent:
         try:
             signal.set_wakeup_fd(-1)
             signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+            # Unlike SIG_IGN, this does not pass on to what a function starts, and must be able to stop.
+            signal.signal(signal.SIGTERM, lambda *_: None)
+            os.register_at_fork(after_in_child=_heed_sigterm)
             for other in (self._listener, self._woken, self._waker, *self._children.values()):
                 other.close()
             os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
