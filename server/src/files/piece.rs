@@ -53,7 +53,7 @@ pub fn fold<T: Default + Send>(
     skips_corrupt: bool,
     step: impl Fn(&mut T, &Piece) -> Result<()> + Sync,
 ) -> Result<Vec<T>> {
-    let threads = std::thread::available_parallelism().map_or(1, usize::from);
+    let threads = crate::threads::cores();
     let shares = divide(&files.iter().enumerate().collect::<Vec<_>>(), threads);
     let run = |share: &[Piece]| {
         let mut state = T::default();

@@ -4,7 +4,6 @@
 //! The last third is thus left for operators that cannot spill, and for small queries.
 
 use std::fmt;
-use std::sync::LazyLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
@@ -20,9 +19,7 @@ const SMALL_PER_CORE: usize = 16;
 const BATCHES_IF_SMALL: usize = 12;
 
 pub fn cores() -> usize {
-    static CORES: LazyLock<usize> =
-        LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from).max(2));
-    *CORES
+    crate::threads::cores().max(2)
 }
 
 fn small(pool_size: usize) -> usize {

@@ -15,7 +15,7 @@ mod task;
 
 pub use self::artifacts::Artifacts;
 pub use self::parent::Python;
-pub use self::pool::{Pool, cores};
+pub use self::pool::Pool;
 pub use self::run::Run;
 pub use self::sources::command;
 pub use self::task::{Input, Task};

@@ -1,6 +1,6 @@
 //! One session's Python processes. No other session is ever given one of them.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -9,16 +9,10 @@ use tokio::sync::Semaphore;
 use super::process::{Process, died};
 use super::{Artifacts, Python};
 use crate::error::Result;
-use crate::threads;
+use crate::threads::{self, cores};
 
 /// An idle process is kept this long, for the modules that it has imported.
 const IDLE: Duration = Duration::from_secs(30);
-
-pub fn cores() -> usize {
-    static CORES: LazyLock<usize> =
-        LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
-    *CORES
-}
 
 pub struct Pool {
     pub python: Arc<Python>,

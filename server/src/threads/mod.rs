@@ -8,7 +8,7 @@ mod roaming;
 mod slices;
 
 use std::io;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -44,6 +44,12 @@ pub fn run<T>(work: impl Future<Output = T>) -> io::Result<T> {
         runtime.shutdown_timeout(deadline.saturating_duration_since(Instant::now()));
     }
     Ok(outcome)
+}
+
+pub fn cores() -> usize {
+    static CORES: LazyLock<usize> =
+        LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
+    *CORES
 }
 
 /// For the tasks of connections that several queries use.

@@ -24,7 +24,8 @@ use crate::error::Error;
 use crate::plan::frame::{Frame, contains, has_subquery};
 use crate::plan::operator::{Operator, Partitions, Spell};
 use crate::plan::optimizer::{never_fails, project};
-use crate::python::{self, Input};
+use crate::python::Input;
+use crate::threads::cores;
 
 /// A batch for a function of rows is shared among the cores down to this size.
 const FEWEST_ROWS: usize = 32;
@@ -163,7 +164,7 @@ impl Operator for Call {
             let stream = Stream::new(&self.function.name, task, sent, self.added());
             return stream.carrying().start(input, output);
         }
-        let spare = python::cores().div_ceil(input.output_partitioning().partition_count().max(1));
+        let spare = cores().div_ceil(input.output_partitioning().partition_count().max(1));
         let shares = if self.function.takes == Takes::Rows { spare } else { 1 };
         Ok(Box::new(move |partition, context| {
             let slices = input.execute(partition, context)?.map_ok(move |batch| {

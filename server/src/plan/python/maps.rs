@@ -28,7 +28,7 @@ impl Resolver<'_> {
     pub fn map_partitions(&self, message: &pb::MapPartitions) -> Result<Frame> {
         let (frame, Mapper(code, kind, fields)) =
             (self.input(&message.input)?, self.mapper(&message.func)?);
-        let details = json!({ "kind": kind, "is_barrier": message.is_barrier() });
+        let details = json!({ "kind": kind });
         let task = self.python_task(&code, details, &frame.fields(), types(&fields))?;
         let step = self.stream(&code.name, task, &frame.columns, fields);
         apply(frame, step)

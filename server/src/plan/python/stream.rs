@@ -20,8 +20,9 @@ use crate::error::{Error, Result};
 use crate::plan::frame::{Column, Frame};
 use crate::plan::operator::{InputColumns, Operator, Partitions, Spell};
 use crate::plan::resolver::Resolver;
-use crate::python::{self, Input, Run, Task};
+use crate::python::{Input, Run, Task};
 use crate::spark::types;
+use crate::threads::cores;
 
 /// A partition whose rows wait this long lets another start, since the step above may need both.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -170,7 +171,7 @@ impl Operator for Stream {
         input: Arc<dyn ExecutionPlan>,
         output: SchemaRef,
     ) -> datafusion::error::Result<Partitions> {
-        let (step, turns) = (Arc::new(self.clone()), Arc::new(Semaphore::new(python::cores())));
+        let (step, turns) = (Arc::new(self.clone()), Arc::new(Semaphore::new(cores())));
         Ok(Box::new(move |partition, context| {
             let mut builder = RecordBatchReceiverStream::builder(Arc::clone(&output), 2);
             let (sender, step, turns) = (builder.tx(), Arc::clone(&step), Arc::clone(&turns));
